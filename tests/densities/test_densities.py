@@ -16,8 +16,9 @@ from fits import (
 from scipy import stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.densities import blocks, psis
+from pymc_surprisal.densities import psis
 from pymc_surprisal.densities.accumulators import LeaveOneOut
+from pymc_surprisal.tasks import blocks
 
 DENSITIES = ["posterior_mean", "predictive", "mean_log", "loo"]
 

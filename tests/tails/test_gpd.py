@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.tails.pareto import fit_pareto
+from pymc_surprisal.tails.pareto_ml import fit_pareto
 
 
 def gpd(surprisal, **options):

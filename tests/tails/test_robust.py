@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.tails import posterior
+from pymc_surprisal.tails import pareto_bayes as posterior
 
 
 def discoveries(samples):

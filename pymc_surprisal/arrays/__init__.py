@@ -1,0 +1,1 @@
+"""Users' arrays and keys, in any container, as labelled arrays."""

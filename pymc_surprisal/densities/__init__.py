@@ -1,0 +1,1 @@
+"""From pointwise log-densities to surprisals, by a reduction over the draws."""

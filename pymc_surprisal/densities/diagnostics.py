@@ -1,0 +1,91 @@
+"""Tell surprising observations apart from surprisals that cannot be trusted."""
+
+import numpy as np
+
+from pymc_surprisal.densities.accumulators import MeanLog
+from pymc_surprisal.densities.psis import good_k
+from pymc_surprisal.densities.reduction import reduce_over_draws
+from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.protocols import Likelihood, LogDensity, Modelled
+from pymc_surprisal.tasks.workers import Workers
+
+_DRAWS_TO_COMPARE = 20
+
+
+def without_invalid(likelihood: Modelled, surprisal: np.ndarray, workers: Workers) -> np.ndarray:
+    """Turn an infinite surprisal into NaN where the parameters are at fault, not the value."""
+    if not (infinite := np.flatnonzero(np.isposinf(surprisal))).size:
+        return surprisal
+    marked = likelihood.log_density(mark_invalid=True)
+    surprisal = surprisal.copy()
+    surprisal[infinite[np.isnan(_mean_log(marked, likelihood.points[infinite], workers))]] = np.nan
+    return surprisal
+
+
+def check_posterior_mean(likelihood: Modelled, at_mean: np.ndarray, workers: Workers) -> None:
+    """Compare the surprisals at the posterior mean with those under a few real draws."""
+    few = likelihood.thinned(_DRAWS_TO_COMPARE)
+    typical = _mean_log(few.log_density(), likelihood.points, workers)
+    at_mean, typical = at_mean[np.isfinite(typical)], typical[np.isfinite(typical)]
+    if not np.isfinite(at_mean).all():
+        raise ValueError(
+            f"The posterior mean is no valid parameter for {np.sum(~np.isfinite(at_mean)):,} "
+            f"observations of {likelihood.name!r}, although the draws are{_needs(likelihood)}. "
+            "Use density='loo' or 'predictive', which do not average the parameters."
+        )
+    # The mean of a posterior with one mode fits the data better than a typical draw does.
+    if (at_mean - typical).sum() > 5 + 0.02 * len(typical):
+        warn(
+            f"The posterior mean fits {likelihood.name!r} much worse than single draws do, so it "
+            "may describe none of them, as with several modes or an angle. Use density='loo' or "
+            "'predictive'."
+        )
+
+
+def report_undefined(likelihood: Likelihood, surprisal: np.ndarray) -> None:
+    """Say which observations have no surprisal, and refuse if none has one."""
+    if not (is_undefined := np.isnan(surprisal)).any():
+        return
+    cause = (
+        "the log-density is NaN or the parameters are invalid in at least one draw"
+        f"{_needs(likelihood)}. Look for NaN in the predictors, and check that the posterior "
+        "belongs to this model."
+    )
+    if is_undefined.all():
+        raise ValueError(f"No observation of {likelihood.name!r} has a surprisal: {cause}")
+    where = likelihood.label(is_undefined.astype(float))
+    places = where.to_series().loc[lambda marks: marks == 1].index
+    warn(f"The surprisal of {likelihood.name!r} is NaN at {listing(places)}: {cause}")
+
+
+def warn_of_high_pareto_k(name: str, pareto_k: np.ndarray, n_draws: int) -> None:
+    """A high k is normal at an outlier, so warn only if it is common."""
+    limit = good_k(n_draws)
+    if (n_high := np.sum(pareto_k > limit)) > len(pareto_k) / 10:
+        warn(
+            f"{n_high:,} of {len(pareto_k):,} observations of {name!r} have a Pareto k above "
+            f"{limit:.2f}, so their leave-one-out surprisals are probably understated. Take more "
+            "draws, integrate out parameters that belong to single observations, or use "
+            "density='predictive'."
+        )
+
+
+def warn_of_atoms(likelihood: Modelled) -> None:
+    """Warn if some observations have a probability and others a density."""
+    if likelihood.mixes_masses_with_densities():
+        warn(
+            f"The likelihood of {likelihood.name!r} is censored or has a hurdle, so some "
+            "observations have a mass and others a density. How the two kinds rank against each "
+            "other depends on the units of the data. Give each kind its own tail with `by=`, "
+            "an indicator of the censored or zero values."
+        )
+
+
+def _mean_log(density: LogDensity, points: np.ndarray, workers: Workers) -> np.ndarray:
+    accumulator = MeanLog(density.n_draws)
+    return reduce_over_draws(density, points, accumulator, workers.silent(), "Checking")[:, 0]
+
+
+def _needs(likelihood: Likelihood) -> str:
+    requirements = likelihood.requirements if isinstance(likelihood, Modelled) else []
+    return f" (required: {'; '.join(requirements)})" if requirements else ""

@@ -1,0 +1,94 @@
+"""Check that the model, its data and the posterior belong together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_surprisal.fit.detach import Detacher
+from pymc_surprisal.fit.labels import Labels, labelled, labels_if_equal
+from pymc_surprisal.fit.observed import Observed
+from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.symbolic.survey import evaluate
+
+
+def fitted_labels(
+    detacher: Detacher, observed: Observed, rv: Variable, groups: Mapping[str, xr.Dataset]
+) -> Labels:
+    """Return the labels for the scores, and refuse data other than those that ``groups`` hold."""
+    model = detacher.model
+    for container in _data_used_by(model, rv):
+        _require_unchanged(detacher, container, groups.get("constant_data"))
+    ours = labelled(observed.name, observed.data, observed.dims, model.coords)
+    stored = groups.get("observed_data")
+    if stored is not None and observed.name in stored:
+        return labels_if_equal(ours, stored[observed.name]) or _refuse_change(observed.name)
+    _require_unchanged(detacher, rv, stored)  # Data with gaps are stored flat, without the gaps.
+    return Labels(ours, ours.dims)
+
+
+def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
+    """A posterior of a larger model has all the names that are needed, and yet is wrong."""
+    names = [str(name) for name in posterior.data_vars]
+    # Names that end in two underscores are the samplers' transformed copies.
+    if foreign := [n for n in names if n not in model.named_vars and not n.endswith("__")]:
+        warn(
+            f"The posterior has {listing(foreign)}, which the model does not, so it may come from "
+            "another model. Pass the model that was sampled, or drop what was added by hand."
+        )
+
+
+def warn_of_potentials(detacher: Detacher, observed: Observed, rv: Variable) -> None:
+    """Warn of each Potential that uses the observed data, as it is no part of their density."""
+    model = detacher.model
+    carriers = {rv, *_data_used_by(model, model.rvs_to_values[rv])}
+
+    def carries_data(variable: Variable) -> bool:
+        is_copy = (
+            isinstance(variable, Constant) and np.size(variable.data) == observed.data.size > 1
+        )
+        return variable in carriers or (
+            is_copy and np.array_equal(np.ravel(variable.data), observed.data.ravel())
+        )
+
+    others = [other for other in model.basic_RVs if other is not rv]
+    if names := [
+        p.name for p in model.potentials if any(map(carries_data, ancestors([p], others)))
+    ]:
+        warn(
+            f"The Potential {listing(names)} depends on the data of {observed.name!r} but is left "
+            "out of their surprisals. If it is part of the likelihood, write both as one "
+            "pm.CustomDist."
+        )
+
+
+def _data_used_by(model: Any, variable: Variable) -> list[Variable]:
+    others = [rv for rv in model.basic_RVs if rv is not variable]
+    return [
+        root
+        for root in ancestors([variable], others)
+        if isinstance(root, SharedVariable | Constant) and model.named_vars.get(root.name) is root
+    ]
+
+
+def _require_unchanged(detacher: Detacher, variable: Variable, stored: xr.Dataset | None) -> None:
+    if stored is None or variable.name not in stored:
+        return
+    values = evaluate(detacher.value(variable))
+    ours = labelled(variable.name, values, detacher.dims(variable), detacher.model.coords)
+    if labels_if_equal(ours, stored[variable.name]) is None:
+        _refuse_change(variable.name)
+
+
+def _refuse_change(name: str) -> Labels:
+    raise ValueError(
+        f"The model's data for {name!r} differ from those in idata: they were changed after "
+        "sampling, as by pm.set_data or for prediction, or the posterior comes from another model. "
+        "To score the fitted data, put them back with pm.set_data. To score new data, first score "
+        "the fitted data, then set the new data and call "
+        "`score(idata, model, reference=earlier_scores)`."
+    )

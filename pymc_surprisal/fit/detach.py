@@ -1,0 +1,98 @@
+"""Take graphs out of a model, so that they depend on plain inputs and on the full data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor import TensorType
+
+from pymc_surprisal.fit.minibatch import without_minibatches
+from pymc_surprisal.symbolic.graphs import rewritten, substitute
+from pymc_surprisal.symbolic.survey import evaluate
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A free variable, as its draws have to be laid out."""
+
+    name: str
+    dims: tuple[str | None, ...]
+    shape: tuple[int, ...]
+    dtype: str
+
+
+class Detacher:
+    """Copies parts of a model's graph with each random variable replaced by its value.
+
+    A free variable becomes an input on its natural scale, so no transform, Jacobian, prior or
+    initial value is involved. So does each of ``also_given``. An observed variable becomes its
+    data.
+    """
+
+    def __init__(self, model: Any, also_given: Sequence[Variable] = ()) -> None:
+        self.model = model
+        self._values = {
+            rv: _like(rv, TensorType(rv.dtype, rv.type.shape)(rv.name))
+            for rv in (*model.free_RVs, *also_given)
+        }
+        for rv in model.observed_RVs:
+            self._values[rv] = _like(rv, _plain(model.rvs_to_values[rv], {}))
+
+    def value(self, variable: Variable) -> Variable:
+        """Return an expression for the variable's value in one draw."""
+        return _plain(variable, self._values)
+
+    def distribution(self, rv: Variable) -> Variable:
+        """Return the variable's distribution, given all the others."""
+        return _plain(rv, {other: v for other, v in self._values.items() if other is not rv})
+
+    def dims(self, variable: Variable) -> tuple[str | None, ...]:
+        """Return a name or None for each axis of one of the model's variables."""
+        named = self.model.named_vars_to_dims.get(variable.name) or getattr(
+            variable.type, "dims", ()
+        )
+        return (*named, *[None] * (variable.ndim - len(named)))
+
+    def parameter(self, rv: Variable) -> Parameter:
+        """Describe a free variable."""
+        return Parameter(rv.name, self.dims(rv), shape_of(rv), rv.dtype)
+
+
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    """Return the shape that a variable has with the model's present data."""
+    if None not in variable.type.shape:
+        return tuple(variable.type.shape)
+    shape = rewritten(_plain(variable, {}).shape, "ShapeOpt", "canonicalize")
+    return tuple(map(int, evaluate(shape)))
+
+
+def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
+    [variable] = substitute([variable], values, without_minibatches)
+    if not any(_has_dims(v) for v in ancestors([variable])):
+        return variable
+    containers = {
+        root: _like(root, pytensor.shared(np.asarray(root.get_value()), shape=root.type.shape))
+        for root in graph_inputs([variable])
+        if isinstance(root, SharedVariable) and _has_dims(root)
+    }
+    [variable] = substitute([variable], containers)
+    return rewritten(variable.values if _has_dims(variable) else variable, "lower_xtensor")
+
+
+def _has_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def _like(original: Variable, tensor: Variable) -> Variable:
+    """Give a tensor the named dims of a ``pymc.dims`` variable, if the original is one."""
+    if not _has_dims(original):
+        return tensor
+    # Imported late because it warns that it is experimental; a model with dims has done so.
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=original.type.dims)

@@ -1,0 +1,135 @@
+"""Lay out a posterior's draws as the model expects them, by dim name and label."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_surprisal.fit.detach import Parameter
+from pymc_surprisal.fit.labels import as_index, positions_of
+from pymc_surprisal.messages import listing
+
+_OTHER_MODEL = "Pass the model that this posterior was sampled from."
+
+
+def sample_dims(group: xr.Dataset, reserved: Sequence[str] = ()) -> list[Hashable]:
+    """Return the dims that run over draws, whether they are stacked, sliced or as sampled."""
+    along = [d for name in ("chain", "draw") if name in group.coords for d in group[name].dims]
+    usual = [d for d in ("chain", "draw", "sample", "__sample__") if d not in reserved]
+    return [dim for dim in dict.fromkeys([*usual, *along]) if dim in group.dims]
+
+
+class Posterior:
+    """The draws of a model's free variables."""
+
+    def __init__(self, group: xr.Dataset, coords: Mapping[str, Any]) -> None:
+        self._group, self._coords = group, coords
+        self._sizes = {dim: group.sizes[dim] for dim in sample_dims(group, list(coords))}
+        self._read: dict[str, np.ndarray] = {}
+        if not prod(self._sizes.values()):
+            raise ValueError("The posterior has no draws. Check how it was sliced.")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._group.data_vars
+
+    def chains(self) -> np.ndarray:
+        """Return the number of the chain that each draw belongs to."""
+        chain = self._group["chain"].variable if "chain" in self._group else xr.Variable((), 0)
+        if "chain" in self._sizes:
+            chain = xr.Variable("chain", np.arange(self._sizes["chain"]))
+        return pd.factorize(chain.set_dims(self._sizes).values.ravel())[0]
+
+    def draws(self, parameter: Parameter) -> np.ndarray:
+        """Return a parameter's values, with all draws on one last axis."""
+        if parameter.name not in self._read:
+            self._read[parameter.name] = _checked(parameter, self._aligned(parameter))
+        return self._read[parameter.name]
+
+    def _aligned(self, parameter: Parameter) -> np.ndarray:
+        array = self._group[parameter.name]
+        axes = _matching_axes(parameter, array.dims, list(self._sizes))
+        over_draws = [array.dims.index(dim) for dim in self._sizes if dim in array.dims]
+        core = [array.shape[axis] for axis in axes]
+        sizes = [size if dim in array.dims else 1 for dim, size in self._sizes.items()]
+        values = array.to_numpy().transpose(*over_draws, *axes).reshape([*sizes, *core])
+        values = np.broadcast_to(values, (*self._sizes.values(), *core))
+        values = np.moveaxis(values.reshape(prod(self._sizes.values()), *core), 0, -1)
+        for position, axis in enumerate(axes):
+            if (order := self._label_order(parameter, position, array.dims[axis])) is not None:
+                values = values.take(order, axis=position)
+        if values.shape[:-1] != parameter.shape:
+            raise ValueError(
+                f"{parameter.name!r} has shape {values.shape[:-1]} in the posterior but "
+                f"{parameter.shape} in the model. {_OTHER_MODEL}"
+            )
+        return values
+
+    def _label_order(self, parameter: Parameter, position: int, dim: Hashable) -> np.ndarray | None:
+        """Return where the model's labels are among the posterior's, if they have moved."""
+        if dim not in self._group.indexes:
+            return None
+        has, length = self._group.indexes[dim], parameter.shape[position]
+        labels = self._coords.get(str(dim)) if dim == parameter.dims[position] else None
+        numbers = pd.RangeIndex(length)
+        if labels is not None and (wanted := as_index(labels)).equals(has):
+            return None
+        if labels is not None and (order := positions_of(wanted, has)) is not None:
+            return order
+        is_numbered = len(has) == length and has.dtype.kind in "iu" and has.isin(numbers).all()
+        if labels is None or (is_numbered and wanted.dtype.kind not in "iu"):
+            # ArviZ numbers a dim that has no labels, and the numbers move with the values.
+            return positions_of(numbers, has) if is_numbered and not has.equals(numbers) else None
+        raise ValueError(
+            f"The labels of dim {dim!r} of {parameter.name!r} do not match: the model has "
+            f"{listing(wanted, 5)} and the posterior {listing(has, 5)}. Every label of the model "
+            f"needs draws of its own, so a new group cannot be scored. {_OTHER_MODEL}"
+        )
+
+
+def _matching_axes(
+    parameter: Parameter, dims: tuple[Hashable, ...], over_draws: Sequence[Hashable]
+) -> list[int]:
+    """Return the axis of the stored array that each axis of the parameter corresponds to."""
+    free = [axis for axis, dim in enumerate(dims) if dim not in over_draws]
+    found: dict[int, int] = {}
+    for position, name in enumerate(parameter.dims):
+        if matches := [axis for axis in free if dims[axis] == name]:
+            found[position] = matches[0]
+            free.remove(matches[0])
+    unmatched = [position for position in range(len(parameter.dims)) if position not in found]
+    numbers = {axis: re.search(r"dim_(\d+)$", str(dims[axis])) for axis in free}
+    by_number = sorted((int(match[1]), axis) for axis, match in numbers.items() if match)
+    # Names that ArviZ made up carry the position, and a single unnamed axis leaves no choice.
+    is_only_choice = len(unmatched) == 1 and parameter.dims[unmatched[0]] is None
+    if len(free) != len(unmatched) or not (len(by_number) == len(free) or is_only_choice):
+        wanted = tuple(dim or "unnamed" for dim in parameter.dims)
+        raise ValueError(
+            f"{parameter.name!r} has dims {dims} in the posterior, which cannot be matched with "
+            f"{wanted} in the model. Rename the posterior's dims if that is all that differs. "
+            f"{_OTHER_MODEL}"
+        )
+    found.update(zip(unmatched, [axis for _, axis in by_number] or free, strict=True))
+    return [found[position] for position in range(len(parameter.dims))]
+
+
+def _checked(parameter: Parameter, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        values = values.astype(float)
+    # The sum is finite only if every value is, and needs no array as large as the draws.
+    if values.dtype.kind == "f" and not np.isfinite(values.sum(dtype=float)):
+        bad = ~np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
+        raise ValueError(
+            f"{parameter.name!r} is NaN or infinite in {bad.sum():,} of {bad.size:,} draws. Drop "
+            "those draws, or the chain that they are in, from the posterior."
+        )
+    if np.dtype(parameter.dtype).kind == "f":
+        return values if values.dtype.kind == "f" else values.astype(float)
+    if values.dtype.kind == "f" and (values != np.round(values)).any():
+        raise ValueError(
+            f"{parameter.name!r} is discrete, but its draws are not whole numbers. {_OTHER_MODEL}"
+        )
+    return values.astype(parameter.dtype, copy=False)

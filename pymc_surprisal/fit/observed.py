@@ -1,0 +1,114 @@
+"""Find a model's observed variables as the user wrote them, with missing values put back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor import scalar
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_surprisal.fit.detach import Detacher, shape_of
+from pymc_surprisal.symbolic.graphs import op_of, substitute
+from pymc_surprisal.symbolic.survey import evaluate
+
+
+@dataclass(frozen=True)
+class Observed:
+    """An observed variable. All but ``data`` and ``dims`` follow the axes of ``rv``."""
+
+    name: str
+    data: np.ndarray
+    """As the user gave them, with NaN in the gaps."""
+    dims: tuple[str | None, ...]
+    axes: tuple[int, ...]
+    """The axis of ``data`` that each axis of ``rv`` stands for."""
+    rv: Variable
+    completed: Variable
+    """The data with each gap filled by its imputed value."""
+    kept: np.ndarray | None = None
+    """If set, ``rv`` is a flat list of just the entries or rows that this mask selects."""
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.isnan(self.data).transpose(self.axes)
+
+    @property
+    def filled(self) -> np.ndarray:
+        """The data in the distribution's dtype, with zero in the gaps."""
+        return np.where(self.missing, 0, self.data.transpose(self.axes)).astype(self.rv.dtype)
+
+
+def observed_names(model: Any) -> dict[str, Variable]:
+    """Map the user's name for each observed variable to the model's random variable."""
+    return {_users_name(model, rv): rv for rv in model.observed_RVs}
+
+
+def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
+    """Read one observed variable."""
+    if name != rv.name:
+        return _with_gaps(detacher, name, rv)
+    completed = detacher.value(rv)
+    # NaN can enter a data container later, and would not survive the cast to integers.
+    is_cast = isinstance(op_of(completed), scalar.Cast)
+    data, uncast = (
+        evaluate(completed),
+        evaluate(completed.owner.inputs[0] if is_cast else completed),
+    )
+    if np.isnan(uncast).any():
+        data = np.where(np.isnan(uncast), np.nan, data)
+    axes = tuple(range(data.ndim))
+    return _untransposed(
+        Observed(name, data, detacher.dims(rv), axes, detacher.distribution(rv), completed)
+    )
+
+
+def _users_name(model: Any, rv: Variable) -> str:
+    """PyMC splits data with gaps into two variables, and names their union as the user did."""
+    stem = rv.name.removesuffix("_observed")
+    is_split = f"{stem}_unobserved" in model.named_vars and any(
+        union.name == stem for union in model.deterministics
+    )
+    return stem if is_split else rv.name
+
+
+def _with_gaps(detacher: Detacher, name: str, rv: Variable) -> Observed:
+    union = filling = detacher.model.named_vars[name]
+    while len(filling.owner.inputs) == 1:
+        filling = filling.owner.inputs[0]
+    base, part = filling.owner.inputs[:2]
+    shape, values = shape_of(base), evaluate(detacher.value(rv))
+
+    def spread(entries: np.ndarray) -> np.ndarray:
+        zeros = pt.constant(np.zeros(shape, base.dtype))
+        return evaluate(substitute([filling], {base: zeros, part: pt.constant(entries)})[0])
+
+    present = spread(np.ones_like(values)).astype(bool)
+    data = np.where(present, spread(values), np.nan)
+    if isinstance(rv.owner.op, PartialObservedRV):
+        distribution, kept = detacher.distribution(rv.owner.inputs[0]), None
+    else:
+        event_axes = tuple(range(1 - rv.ndim, 0))
+        distribution, kept = detacher.distribution(rv), present.all(axis=event_axes)
+    axes = tuple(range(data.ndim))
+    return Observed(
+        name, data, detacher.dims(union), axes, distribution, detacher.value(union), kept
+    )
+
+
+def _untransposed(observed: Observed) -> Observed:
+    """Put the event axes last again, which a variable with named dims need not do."""
+    op = op_of(observed.rv)
+    if not (isinstance(op, DimShuffle) and op.is_transpose):
+        return observed
+    back = np.argsort(op.new_order).tolist()
+    return _untransposed(
+        replace(
+            observed,
+            rv=observed.rv.owner.inputs[0],
+            axes=tuple(observed.axes[axis] for axis in back),
+            completed=observed.completed.transpose(back),
+        )
+    )

@@ -1,0 +1,1 @@
+"""Sums and integrals over y: what the model itself expects of each observation."""

@@ -1,0 +1,103 @@
+"""The model's own tail probability and entropy by simulation, where no sum or integral serves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_surprisal.densities.logspace import log_sum_rows
+from pymc_surprisal.densities.weights import log_weights
+from pymc_surprisal.memory import require_memory
+from pymc_surprisal.protocols import Modelled, Simulator
+from pymc_surprisal.tasks.blocks import pieces
+
+# Each replicate is evaluated under each draw. Both counts shrink, down to their least, so that
+# replicates x draws x the size of the data stays near the budget.
+_BUDGET = 10**8
+_REPLICATES = (2_000, 20_000)
+_LEAST_DRAWS = 100
+_BATCH_VALUES = 2**20
+_TIED = 1e-7
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """One entry for each chosen point."""
+
+    probability: np.ndarray
+    entropy: np.ndarray
+    floor: float
+
+
+def simulate(
+    likelihood: Modelled,
+    density: str,
+    chosen: np.ndarray,
+    seed: int,
+    show_progress: Callable[[float], None],
+) -> Simulated:
+    """Compare each observation with replicates drawn from its own f, on a thinned posterior."""
+    size = 1 if likelihood.observed is None else likelihood.observed.size
+    likelihood = likelihood.thinned(max(_BUDGET // (_REPLICATES[0] * size), _LEAST_DRAWS))
+    n_replicates = int(np.clip(_BUDGET // (likelihood.n_draws * size), *_REPLICATES))
+    require_memory(40 * size * likelihood.n_draws, f"Simulating {likelihood.name!r}")
+    simulator, points = likelihood.simulator(seed), likelihood.points[chosen]
+    draws = range(likelihood.n_draws)
+    observed = np.array(
+        [simulator.log_density(d, simulator.data[None])[0, points] for d in draws]
+    ).T
+    weights = log_weights(density, observed)
+    level = log_sum_rows(observed + weights) + _TIED
+
+    rng = np.random.default_rng(seed)
+    n_below, total_surprisal = np.zeros((2, len(points)))
+    for batch in pieces(range(n_replicates), max(_BATCH_VALUES // size, 1)):
+        replicates, origins = _replicates(simulator, points, weights, len(batch), rng)
+        mixed, own = _log_densities(simulator, points, weights, replicates, origins)
+        n_below += (mixed <= level).sum(axis=0)
+        total_surprisal -= (own if density == "mean_log" else mixed).sum(axis=0)
+        show_progress(batch.stop / n_replicates)
+    # The observation counts as one of the replicates, which keeps p valid and above zero.
+    floor = 1 / (1 + n_replicates)
+    return Simulated((1 + n_below) * floor, total_surprisal / n_replicates, floor)
+
+
+def _replicates(
+    simulator: Simulator,
+    points: np.ndarray,
+    weights: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return data sets in which each point comes from a draw picked by its own weights."""
+    shares = np.cumsum(np.exp(weights), axis=1)
+    ends = np.floor(shares / shares[:, -1:] * count + rng.random()).astype(int)
+    counts = np.diff(ends, axis=1, prepend=0)
+    replicates = np.repeat(simulator.data[None], count, axis=0)
+    origins = np.empty((count, len(points)), dtype=int)
+    for draw in np.flatnonzero(counts.any(axis=0)):
+        simulated = simulator.replicates(int(draw), counts[:, draw].max())
+        number, row = (np.arange(len(simulated))[:, None] < counts[:, draw]).nonzero()
+        slot = ends[row, draw] - 1 - number
+        replicates[slot, points[row]], origins[slot, row] = simulated[number, points[row]], draw
+    return replicates, origins
+
+
+def _log_densities(
+    simulator: Simulator,
+    points: np.ndarray,
+    weights: np.ndarray,
+    replicates: np.ndarray,
+    origins: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each replicate's log-density under f, and under the draw that it came from."""
+    top, total = np.full(origins.shape, np.finfo(float).min), np.zeros(origins.shape)
+    own = np.empty(origins.shape)
+    with np.errstate(all="ignore"):
+        for draw, weight in enumerate(weights.T):
+            term = simulator.log_density(draw, replicates)[:, points]
+            np.copyto(own, term, where=origins == draw)
+            term += weight
+            new_top = np.maximum(top, term)
+            total, top = total * np.exp(top - new_top) + np.exp(term - new_top), new_top
+        return top + np.log(total), own

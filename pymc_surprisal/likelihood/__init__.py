@@ -1,0 +1,1 @@
+"""From a fit to the graph of each observation's log-density."""

@@ -1,0 +1,77 @@
+"""The finished log-density graph of one observed variable, and the programs made from it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_surprisal.likelihood import rewrites
+from pymc_surprisal.likelihood.pointwise import Pointwise
+from pymc_surprisal.symbolic.survey import Survey, survey_graph
+from pymc_surprisal.tiles.program import NotPointwise, Program
+
+
+class DensityGraph:
+    """Plans each variant of a log-density once, for use with any draws."""
+
+    def __init__(
+        self, pointwise: Pointwise, data: np.ndarray, compile_kwargs: Mapping[str, Any]
+    ) -> None:
+        self.pointwise, self.data, self.compile_kwargs = pointwise, data, compile_kwargs
+        self.name = pointwise.value.name
+        self._logp = rewrites.stabilised(pointwise.logp)
+        if any(isinstance(root.type, RandomType) for root in graph_inputs([self._logp])):
+            raise ValueError(
+                f"The log-density of {self.name!r} is itself random, as with pm.Simulator or a "
+                "random variable that is not part of the model, so it gives no surprisal. Leave "
+                "it out with `var_names`."
+            )
+        inputs = explicit_graph_inputs(self._logp)
+        self.parameters = [variable for variable in inputs if variable is not pointwise.value]
+        self.requirements = rewrites.check_messages(self._logp)
+        self._programs: dict[tuple[bool, bool], Program] = {}
+
+    def checked(self, draws: Mapping[Variable, np.ndarray], invalid: float = -np.inf) -> Variable:
+        """Return the graph, with ``invalid`` wherever an observation's parameters are."""
+        survey = self._survey(self._logp, draws, trial=False)
+        if (shape := survey.shapes[self._logp]) != self.pointwise.present.shape:
+            raise ValueError(
+                f"The log-density of {self.name!r} has shape {shape}, which does not give one "
+                f"value to each observation of data with shape {self.data.shape}. Check that the "
+                "parameters broadcast as intended, and that pm.set_data resized all the data."
+            )
+        return rewrites.with_pointwise_checks(self._logp, self.pointwise.value, survey, invalid)
+
+    def program(
+        self, draws: Mapping[Variable, np.ndarray], *, trial: bool, mark_invalid: bool = False
+    ) -> Program | None:
+        """Return the program, or None if it is to take trial values and cannot."""
+        if (trial, mark_invalid) not in self._programs:
+            logp = self.checked(draws, np.nan if mark_invalid else -np.inf)
+            try:
+                self._programs[trial, mark_invalid] = Program(
+                    logp,
+                    self._survey(logp, draws, trial),
+                    self.parameters,
+                    self.compile_kwargs,
+                    (self.pointwise.value, self.data) if trial else None,
+                )
+            except NotPointwise:
+                return None
+        return self._programs[trial, mark_invalid].with_draws(draws)
+
+    def _survey(self, logp: Variable, draws: Mapping[Variable, np.ndarray], trial: bool) -> Survey:
+        value = self.pointwise.value
+        example = {parameter: values[..., 0] for parameter, values in draws.items()}
+        varying = {*example, value} if trial else set(example)
+        try:
+            return survey_graph([logp], {**example, value: self.data}, varying)
+        except (ValueError, IndexError, AssertionError) as error:
+            raise ValueError(
+                f"The likelihood of {self.name!r} cannot be evaluated with these data and draws "
+                f"({error}). If pm.set_data was used, give matching values to every container, "
+                "the observed data included."
+            ) from error

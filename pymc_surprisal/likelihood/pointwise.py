@@ -1,0 +1,138 @@
+"""Decide what counts as one observation, and build the graph of its log-density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pytensor.graph.basic import Variable
+
+from pymc_surprisal import compat
+from pymc_surprisal.fit.observed import Observed
+from pymc_surprisal.likelihood.gaussian import MATRICES_HELD, as_elliptical_vector
+from pymc_surprisal.likelihood.support import atoms_of, supports_of
+from pymc_surprisal.likelihood.timeseries import as_steps
+from pymc_surprisal.memory import require_memory
+from pymc_surprisal.messages import warn
+from pymc_surprisal.symbolic.graphs import op_of
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """One log-density for each observation, as a graph of ``value`` and the parameters."""
+
+    value: Variable
+    logp: Variable
+    replicate: Variable
+    """A fresh ``value``, each observation drawn from the distribution that ``logp`` describes."""
+    axes: tuple[int, ...]
+    """The axes of ``value`` that ``logp`` has."""
+    present: np.ndarray
+    """Which entries of ``logp`` belong to an observation, and not to a gap."""
+    supports: Sequence[str] = ()
+    atoms: Sequence[Variable] = ()
+
+
+def pointwise_density(observed: Observed, joint: Sequence[int]) -> Pointwise:
+    """Build the log-density, taken jointly along the ``joint`` axes of the distribution."""
+    # Only a length of one is declared, as that alone decides how the value broadcasts.
+    shape = [1 if length == 1 else None for length in observed.missing.shape]
+    value = pt.TensorType(observed.rv.dtype, shape)(observed.name)
+    rv, kept = _unwrapped(observed.rv), observed.kept
+    if kept is None and (vector := as_elliptical_vector(rv)):
+        n_points = observed.data.size
+        require_memory(8 * MATRICES_HELD * n_points**2, f"The covariance of {observed.name!r}")
+        kept = ~observed.missing
+        vector = vector if kept.all() else vector.restricted(kept)
+        if joint:
+            logp = _logp(observed.name, vector.joint(), value[kept.nonzero()])
+            return Pointwise(value, logp, _spread(vector.joint(), kept), (), np.array(True))
+        rv = vector.conditionals(pt.constant(observed.filled[kept]))
+        kept = None if kept.all() else kept
+    density = _steps(observed, rv, value, joint) or _entries(observed, rv, value, kept)
+    return _summed(density, joint)
+
+
+def _unwrapped(rv: Variable) -> Variable:
+    """Look inside a CustomDist that merely returns another distribution."""
+    op = op_of(rv)
+    if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
+        inner = compat.inlined(rv.owner, rv.owner.inputs)[rv.index]
+        if hasattr(op_of(inner), "ndim_supp"):
+            return _unwrapped(inner)
+    return rv
+
+
+def _steps(
+    observed: Observed, rv: Variable, value: Variable, joint: Sequence[int]
+) -> Pointwise | None:
+    if (steps := as_steps(rv, value, observed.completed)) is None:
+        return None
+    if steps.logp.ndim - 1 not in joint:
+        return _per_event(observed, value, steps.logp, steps.replicate)
+    if observed.missing.any():
+        raise ValueError(
+            f"The time series {observed.name!r} has gaps, so its joint density over time would "
+            "need them integrated out. Leave the time dim out of `joint` to score each step."
+        )
+    return None  # PyMC's own log-density is the joint one.
+
+
+def _entries(
+    observed: Observed, rv: Variable, value: Variable, kept: np.ndarray | None
+) -> Pointwise:
+    if kept is None:
+        density = _per_event(observed, value, _logp(observed.name, rv, value), rv)
+    else:
+        logp = _spread(_logp(observed.name, rv, value[kept.nonzero()]), kept)
+        density = _per_event(observed, value, logp, _spread(rv, kept))
+    has_atoms = "reals" in density.supports and density.logp.ndim == value.ndim
+    return replace(density, atoms=atoms_of(rv)) if has_atoms else density
+
+
+def _logp(name: str, rv: Variable, value: Variable) -> Variable:
+    try:
+        logp = pm.logp(rv, value, warn_rvs=False)
+    except (NotImplementedError, ValueError) as error:
+        raise ValueError(
+            f"PyMC gives no log-density for the data of {name!r} ({error}). Check that its "
+            "distribution has a `logp` and no `shape` other than that of the full data, or leave "
+            "it out with `var_names`."
+        ) from error
+    # PyMC 6 pads the logp of a CustomDist that turns rows into numbers, if it has no signature.
+    while logp.type.shape[:1] == (1,) != value.type.shape[:1]:
+        logp = logp[0]
+    return logp
+
+
+def _spread(flat: Variable, kept: np.ndarray) -> Variable:
+    """Put a flat list back in its places. What lands in the gaps is never used."""
+    return flat[np.maximum(np.cumsum(kept) - 1, 0).reshape(kept.shape)]
+
+
+def _per_event(
+    observed: Observed, value: Variable, logp: Variable, replicate: Variable
+) -> Pointwise:
+    event_axes = tuple(range(logp.ndim, value.ndim))
+    present = ~observed.missing.any(axis=event_axes)
+    if n_partial := np.sum(~present & ~observed.missing.all(axis=event_axes)):
+        warn(
+            f"{n_partial:,} multivariate observations of {observed.name!r} are partly missing. "
+            "Their density is not comparable with that of whole ones, so their scores are NaN."
+        )
+    axes, supports = tuple(range(logp.ndim)), supports_of(observed.rv, logp, value)
+    return Pointwise(value, logp, replicate, axes, np.asarray(present), supports)
+
+
+def _summed(density: Pointwise, joint: Sequence[int]) -> Pointwise:
+    if not (summed := tuple(axis for axis in joint if axis in density.axes)):
+        return density
+    terms = density.logp if density.present.all() else pt.switch(density.present, density.logp, 0)
+    return replace(
+        density,
+        logp=terms.sum(axis=summed),
+        axes=tuple(axis for axis in density.axes if axis not in summed),
+        present=np.asarray(density.present.any(axis=summed)),
+    )

@@ -1,0 +1,105 @@
+"""Time series, seen step by step given the past."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.timeseries import (
+    GARCH11RV,
+    AutoRegressiveRV,
+    EulerMaruyamaRV,
+    RandomWalkRV,
+)
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.random.basic import MvNormalRV
+
+from pymc_surprisal.symbolic.graphs import op_of
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The log-density of each step at ``value``, and a fresh draw of each, given the real past."""
+
+    logp: Variable
+    replicate: Variable
+
+
+def as_steps(rv: Variable, value: Variable, past: Variable) -> Steps | None:
+    """Split a time series into its steps. Time is the last axis of their log-density."""
+    for kind, split in _SPLITS.items():
+        if isinstance(op_of(rv), kind):
+            return split(rv.owner, value, past)
+    return None
+
+
+def _in_two_parts(start: Variable, order: int, later: Variable, value: Variable) -> Steps:
+    parts = [(start, value[..., :order]), (later, value[..., order:])]
+    logps = [pm.logp(part, values, warn_rvs=False) for part, values in parts]
+    return Steps(pt.concatenate(logps, axis=-1), pt.concatenate([start, later], axis=-1))
+
+
+def _autoregression(node: Apply, value: Variable, past: Variable) -> Steps | None:
+    rho, sigma, start = node.inputs[:3]
+    order, first_lag = node.op.ar_order, int(node.op.constant_term)
+    mean = rho[..., :1] if first_lag else 0
+    for lag in range(1, order + 1):
+        mean = mean + rho[..., first_lag + lag - 1, None] * past[..., order - lag : -lag]
+    if isinstance(start.owner.op, MvNormalRV):
+        start = _given_earlier_points(start, past[..., :order])
+    elif start.owner.op.ndim_supp:
+        return None
+    return _in_two_parts(start, order, pm.Normal.dist(mean, sigma[..., None]), value)
+
+
+def _given_earlier_points(normal_vector: Variable, data: Variable) -> Variable:
+    mean, covariance = normal_vector.owner.op.dist_params(normal_vector.owner)
+    factor = pt.linalg.cholesky(covariance)
+    white = pt.linalg.solve_triangular(factor, data - mean, lower=True, b_ndim=1)
+    sigma = pt.diagonal(factor, axis1=-2, axis2=-1)
+    return pm.Normal.dist(data - sigma * white, sigma)
+
+
+def _random_walk(node: Apply, value: Variable, past: Variable) -> Steps:
+    start, innovation = node.inputs[:2]  # Both have time as their first axis.
+    time = -node.op.ndim_supp
+    value, before = pt.moveaxis(value, time, 0), pt.moveaxis(past, time, 0)[:-1]
+    parts = [(start, value[:1]), (innovation, value[1:] - before)]
+    logp = pt.concatenate([pm.logp(part, values, warn_rvs=False) for part, values in parts])
+    replicate = pt.concatenate([start, before + innovation])
+    return Steps(pt.moveaxis(logp, 0, -1), pt.moveaxis(replicate, 0, time))
+
+
+def _garch(node: Apply, value: Variable, past: Variable) -> Steps:
+    *coefficients, first_volatility = node.inputs[:4]
+    past = pt.moveaxis(past, -1, 0)
+    first_variance = pt.square(first_volatility) * pt.ones_like(past[0])
+    variance = pytensor.scan(
+        lambda last, before, omega, alpha, beta: omega + alpha * last**2 + beta * before,
+        sequences=[past[:-1]],
+        outputs_info=[first_variance],
+        non_sequences=coefficients,
+        return_updates=False,
+    )
+    variance = pt.concatenate([first_variance[None], variance])
+    steps = pm.Normal.dist(0, pt.sqrt(pt.moveaxis(variance, 0, -1)))
+    return Steps(pm.logp(steps, value), steps)
+
+
+def _diffusion(node: Apply, value: Variable, past: Variable) -> Steps:
+    start, _, *coefficients, _ = node.inputs
+    before, dt = past[..., :-1], node.op.dt
+    drift, diffusion = node.op.sde_fn(before, *(c[..., None] for c in coefficients))
+    later = pm.Normal.dist(before + dt * drift, pt.sqrt(dt) * diffusion)
+    first = pm.logp(start, value[..., 0], warn_rvs=False)[..., None]
+    logp = pt.concatenate([first, pm.logp(later, value[..., 1:])], axis=-1)
+    return Steps(logp, pt.concatenate([start[..., None], later], axis=-1))
+
+
+_SPLITS: dict[type, Callable[[Apply, Variable, Variable], Steps | None]] = {
+    AutoRegressiveRV: _autoregression,
+    RandomWalkRV: _random_walk,
+    GARCH11RV: _garch,
+    EulerMaruyamaRV: _diffusion,
+}

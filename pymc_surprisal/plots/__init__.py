@@ -1,0 +1,1 @@
+"""The scores as pictures, a file for each plot."""

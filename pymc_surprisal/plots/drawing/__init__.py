@@ -1,0 +1,1 @@
+"""How the plots draw: axes, marks, rulers and text."""

@@ -1,0 +1,164 @@
+"""The axes that a plot draws on, and what surrounds the data: title and legend."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rcParams
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
+from matplotlib.path import Path
+from matplotlib.transforms import ScaledTranslation
+
+from pymc_surprisal.plots.drawing.text import keep_plain, small_font, subject
+from pymc_surprisal.scores.selection import Selection
+
+AxesLike = Axes | Sequence[Axes] | np.ndarray
+FigureSize = tuple[float, float]
+
+_MOST_VARIABLES = 20
+
+
+def panels(
+    selections: list[Selection], ax: AxesLike | None, figsize: FigureSize | None, each: int = 1
+) -> np.ndarray:
+    """Find or make the axes: a row for each variable, with ``each`` columns."""
+    if empty := [one.name for one in selections if 0 in one.shape(one.all_dims)]:
+        raise ValueError(
+            f"No observation of {empty[0]!r} is selected, so there is nothing to draw. "
+            "Widen the selection, or leave that variable out with var_names."
+        )
+    rows = len(selections)
+    if ax is None:
+        return _new_panels(rows, each, figsize)
+    if figsize is not None:
+        raise ValueError("figsize sizes a new figure, but ax has one already. Give only one.")
+    axes = np.asarray(ax, dtype=object)
+    if not all(isinstance(one, Axes) for one in axes.flat):
+        raise TypeError(f"ax takes Matplotlib axes, one or an array of them, not {ax!r}.")
+    if axes.size != rows * each:
+        raise ValueError(
+            f"This plot needs {rows * each} axes, {each} for each variable, but ax has "
+            f"{axes.size}. Pass that many, or choose variables with var_names."
+        )
+    return axes.reshape(rows, each)
+
+
+def _new_panels(rows: int, columns: int, figsize: FigureSize | None) -> np.ndarray:
+    if rows > _MOST_VARIABLES:
+        raise ValueError(
+            f"{rows} variables are too many for one figure. Choose up to {_MOST_VARIABLES} with "
+            "var_names, or pass your own axes as ax."
+        )
+    # Imported late, so that scoring alone does not pay for it.
+    import matplotlib.pyplot as plt
+
+    if figsize is None:
+        width, height = rcParams["figure.figsize"]
+        figsize = (max(width, 8), height * max(1, 0.7 * rows))
+    return plt.subplots(rows, columns, figsize=figsize, layout="constrained", squeeze=False)[1]
+
+
+def as_result(axes: np.ndarray) -> Any:
+    """One Axes for one panel, and otherwise an array without dims of length one."""
+    return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def refuse_if_all(obstacles: list[str | None]) -> None:
+    """One variable that cannot be drawn gets an explanation in its panel; all of them, an error."""
+    if all(obstacles):
+        raise ValueError(obstacles[0])
+
+
+def explain(ax: Axes, obstacle: str) -> None:
+    ax.set_axis_off()
+    note = textwrap.fill(obstacle, 42)
+    keep_plain(
+        ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes, gid="note")
+    )
+
+
+def flag_count(selection: Selection) -> str:
+    scored = np.count_nonzero(~np.isnan(selection.field("tail_prob")))
+    return f"{np.count_nonzero(selection.field('anomaly')):,} of {scored:,} flagged"
+
+
+def finish(ax: Axes, selection: Selection, finding: str) -> None:
+    """Add the title and the legend."""
+    keep_plain(ax.set_title(f"{subject(selection)}: {finding}"))
+    add_legend(ax)
+
+
+def add_legend(ax: Axes) -> None:
+    """Put the legend below the axes where a layout engine will make room, and otherwise inside."""
+    # Our artists, which have a gid, may be named after a user's label that starts with "_".
+    entries: dict[str, list[Artist]] = {}
+    for artist in (*ax.lines, *ax.collections, *ax.patches):
+        label = str(artist.get_label())
+        if not label.startswith("_child" if artist.get_gid() else "_"):
+            entries.setdefault(label, []).append(artist)
+    if not entries:
+        return
+    # What each group has one of comes after the groups' own names.
+    entries = dict(sorted(entries.items(), key=lambda entry: len(entry[1]) > 1))
+    outside = ax.figure.figure.get_layout_engine() is not None
+    legend = ax.legend(
+        [artists[0] for artists in entries.values()],
+        [""] * len(entries),
+        fontsize=small_font(),
+        handletextpad=0.5,
+        columnspacing=1.4,
+        **(_below(ax, list(entries)) if outside else {"loc": "best", "frameon": True}),
+    )
+    # Below the flags, so that a legend inside the axes cannot hide one.
+    legend.set(gid="legend", zorder=3.9)
+    for text, handle, label in zip(legend.get_texts(), legend.legend_handles, entries, strict=True):
+        text.set_text(label)
+        if entries[label][0].get_gid():
+            keep_plain(text)
+        if isinstance(handle, Line2D):
+            _make_legible(handle, entries[label])
+
+
+def _below(ax: Axes, labels: list[str]) -> dict[str, Any]:
+    figure = ax.figure.figure
+    em = small_font() * figure.dpi / 72
+    widths = np.array([em * (0.53 * len(label) + 3.7) for label in labels])
+    fitting = [
+        count
+        for count in range(1, len(labels) + 1)
+        if sum(map(max, np.array_split(widths, count))) <= 1.1 * ax.bbox.width
+    ]
+    labelling = ax.xaxis.get_tightbbox()
+    depth = max(ax.bbox.y0 - labelling.y0, 0) / figure.dpi if labelling else 0
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + ScaledTranslation(0, -depth, figure.dpi_scale_trans),
+        "borderaxespad": 0.2,
+        "ncols": max(fitting, default=1),
+        "frameon": False,
+    }
+
+
+def _make_legible(handle: Line2D, artists: list[Artist]) -> None:
+    """A key has to be seen even where the points it stands for are specks."""
+    if isinstance(marker := handle.get_marker(), Path):
+        corners = np.asarray(marker.vertices)
+        centred = Path(corners - corners[:3].mean(axis=0), marker.codes)
+        handle.set(marker=MarkerStyle(centred), markersize=10)
+    if len({artist.get_color() for artist in artists if isinstance(artist, Line2D)}) > 1:
+        handle.set_color(rcParams["text.color"])
+    handle.set(alpha=1, markersize=max(handle.get_markersize(), 5))
+
+
+def show_y_range(ax: Axes, bottom: float, top: float) -> None:
+    """Set the y limits, without hiding what an earlier plot drew on these or shared axes."""
+    sharing = ax.get_shared_y_axes().get_siblings(ax)
+    if not ax.get_autoscaley_on() and any(other.has_data() for other in sharing):
+        ends = sorted([bottom, top, *ax.get_ylim()], reverse=bool(bottom > top))
+        bottom, top = ends[0], ends[-1]
+    ax.set_ylim(bottom, top)

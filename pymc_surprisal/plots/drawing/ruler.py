@@ -1,0 +1,107 @@
+"""Placing numbers, dates and categories along an axis."""
+
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates as mdates
+from matplotlib.axis import Axis, XAxis
+from matplotlib.ticker import AutoLocator
+
+from pymc_surprisal.plots.drawing.text import as_text, keep_plain
+
+# The room that a tick label takes, in units of its font size.
+_CHARACTER_WIDTH = 0.62
+_LINE_HEIGHT = 1.4
+# A heat map keeps true distances while no step is more than this many times the smallest.
+_MOST_UNEVEN = 4
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """The positions of some labels, and how to write the axis that they lie on."""
+
+    name: str
+    positions: np.ndarray
+    categories: pd.Index | None = None
+    zone: tzinfo | None = None
+
+    def mark(self, axis: Axis) -> None:
+        """Give an axis its name and ticks."""
+        keep_plain(axis.set_label_text(self.name))
+        if self.categories is not None:
+            _mark_categories(axis, self.categories)
+        elif self.zone is not None:
+            axis.axis_date(self.zone)
+            locator = mdates.AutoDateLocator(self.zone, minticks=3, maxticks=8)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(mdates.ConciseDateFormatter(locator, self.zone))
+        elif np.array_equal(self.positions, np.round(self.positions), equal_nan=True):
+            whole_numbers = AutoLocator()
+            whole_numbers.set_params(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+            axis.set_major_locator(whole_numbers)
+
+
+def ruler_for(name: str, labels: pd.Index) -> Ruler:
+    """Place labels by their value, or else one category after another. A missing one is NaN."""
+    if labels.dtype == object and labels.nlevels == 1:
+        labels = (
+            pd.DatetimeIndex(labels) if labels.inferred_type == "date" else labels.infer_objects()
+        )
+    # A lone date is a category, since Matplotlib would stretch its axis over years.
+    if isinstance(labels, pd.DatetimeIndex) and labels.min() < labels.max():
+        if labels.tz is None:
+            return Ruler(name, mdates.date2num(labels.to_numpy()), zone=UTC)
+        instants = mdates.date2num(labels.tz_convert(None).to_numpy())
+        return Ruler(f"{name} ({labels.tz})", instants, zone=labels.tz)
+    if isinstance(labels, pd.TimedeltaIndex):
+        units = (
+            unit
+            for unit in ("days", "hours", "minutes")
+            if abs(labels).max() >= pd.Timedelta(3, unit)
+        )
+        unit = next(units, "seconds")
+        return Ruler(f"{name} ({unit})", np.asarray(labels / pd.Timedelta(1, unit)))
+    if labels.dtype.kind in "iuf":
+        return Ruler(name, labels.to_numpy(dtype=float, na_value=np.nan))
+    codes, categories = labels.factorize(sort=isinstance(labels, pd.CategoricalIndex))
+    return Ruler(name, np.where(codes < 0, np.nan, codes), categories)
+
+
+def cell_ruler(name: str, labels: pd.Index) -> Ruler:
+    """Give each label a cell of its own, so that none hides another or stretches over a gap."""
+    ruler = ruler_for(name, labels)
+    steps = np.diff(ruler.positions)
+    if steps.size and 0 < steps.max() <= _MOST_UNEVEN * steps.min():
+        return ruler
+    return Ruler(name, np.arange(len(labels), dtype=float), labels)
+
+
+def _round_step(least: float) -> int:
+    power = 10 ** int(np.log10(least))
+    return next(step * power for step in (1, 2, 3, 4, 5, 10) if step * power >= least)
+
+
+def _mark_categories(axis: Axis, categories: pd.Index) -> None:
+    """Show every label if they fit, upright or turned, and otherwise evenly spaced ones."""
+    horizontal = isinstance(axis, XAxis)
+    box, count = axis.axes.bbox, len(categories)
+    font = axis.get_major_ticks(1)[0].label1.get_fontproperties()
+    pixels_per_em = font.get_size_in_points() * axis.axes.figure.dpi / 72
+    room = (box.width if horizontal else box.height) / pixels_per_em
+    sample = as_text(categories[:: max(1, count // 100)])
+    width = _CHARACTER_WIDTH * (max(map(len, sample), default=0) + 2)
+    turned = horizontal and count * _LINE_HEIGHT <= room < count * width
+    each = width if horizontal and not turned else _LINE_HEIGHT
+    # Once some labels have to go, a dense column of the others only adds clutter.
+    step = 1 if count * each <= room else _round_step(count * max(each, 2 * _LINE_HEIGHT) / room)
+    turn: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if turned else {}
+    )
+    axis.set_ticks(np.arange(0, count, step), as_text(categories[::step]), **turn)
+    for tick in axis.get_major_ticks():
+        keep_plain(tick.label1, tick.label2)
+    if horizontal:
+        axis.axes.set_xlim(-0.5 - 0.01 * count, 1.01 * count - 0.5)

@@ -1,0 +1,103 @@
+"""What the stages that know only arrays need from those that know PyMC.
+
+A *point* is the flat position of one observation among a variable's scores.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self, runtime_checkable
+
+import numpy as np
+import xarray as xr
+
+Checkpoint = Callable[[], None]
+"""Called between pieces of work. It raises once the work has been abandoned."""
+
+Trials = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From positions among some points, and a value to try at each, to a new values x draws array."""
+
+Tiles = Callable[[np.ndarray], Any]
+"""From points to a new points x draws array or, for a trial density, to their ``Trials``."""
+
+
+class LogDensity(Protocol):
+    """A pointwise log-density that can be evaluated in pieces."""
+
+    n_draws: int
+    values_per_draw: int
+    """How many numbers ``at_draws`` holds for each draw."""
+    values_per_cell: int
+    """The size of a tile's largest temporary, for each observation and draw."""
+    values_per_point: int
+    """The same for each observation, among temporaries that may have no axis of draws."""
+
+    def at_draws(self, draws: range, points: np.ndarray, checkpoint: Checkpoint) -> Tiles:
+        """Prepare to evaluate any of these points at these draws."""
+
+
+class Simulator(Protocol):
+    """Replicates of the data, each shaped (points, numbers in one observation)."""
+
+    data: np.ndarray
+
+    def replicates(self, draw: int, count: int) -> np.ndarray:
+        """Simulate ``count`` data sets from one draw."""
+
+    def log_density(self, draw: int, batch: np.ndarray) -> np.ndarray:
+        """Return the data sets x points log-density of a batch, under one draw."""
+
+
+class Likelihood(Protocol):
+    """One observed variable."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def n_draws(self) -> int: ...
+
+    @property
+    def observed(self) -> xr.DataArray | None: ...
+
+    @property
+    def points(self) -> np.ndarray:
+        """The observations that are not missing, in the best order for evaluation."""
+
+    def label(self, values: np.ndarray) -> xr.DataArray:
+        """Label one value for each of ``points``, with NaN in the gaps."""
+
+    def log_density(self) -> LogDensity: ...
+
+
+@runtime_checkable
+class Modelled(Likelihood, Protocol):
+    """An observed variable whose model is at hand."""
+
+    @property
+    def requirements(self) -> list[str]:
+        """The conditions on the distribution's parameters, as text."""
+
+    def log_density(self, *, mark_invalid: bool = False) -> LogDensity:
+        """Invalid parameters give NaN with ``mark_invalid``, and otherwise minus infinity."""
+
+    def at_mean(self) -> Self:
+        """Keep the posterior mean as the only draw."""
+
+    def thinned(self, most: int) -> Self:
+        """Keep at most this many draws, evenly spaced."""
+
+    def trial_density(self) -> LogDensity | None:
+        """Return the log-density that takes trial values, if the likelihood allows it."""
+
+    def values(self) -> np.ndarray:
+        """Return the observed value of each of ``points``. Only with a trial density."""
+
+    def supports(self) -> list[str]:
+        """Say whether the density may be one of "integers" or "reals", the likelier first."""
+
+    def atoms(self) -> np.ndarray:
+        """Return, for each of ``points``, the real values that have a mass of their own."""
+
+    def mixes_masses_with_densities(self) -> bool:
+        """Say whether a continuous likelihood has such values."""
+
+    def simulator(self, seed: int) -> Simulator: ...

@@ -1,0 +1,96 @@
+"""From tail probabilities to flags: below ``alpha``, or by Benjamini-Hochberg."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy.stats import false_discovery_control
+
+from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.scores.settings import Settings
+from pymc_surprisal.tails.by_group import Estimate
+from pymc_surprisal.tails.options import DEFAULT_FRACTIONS, fraction_for
+
+_FAR_ABOVE_CUTOFF = 3
+
+
+def find_cutoff(estimates: Mapping[str, Estimate], settings: Settings) -> float:
+    """The one probability that separates the anomalies of all variables from the rest."""
+    for estimate in estimates.values():
+        for method in DEFAULT_FRACTIONS.keys() & estimate.methods:
+            settings.check_level(method)
+    if settings.fdr is None:
+        cutoff = settings.alpha
+    else:
+        probs = [_evidence(estimate, settings) for estimate in estimates.values()]
+        cutoff = _benjamini_hochberg(np.concatenate(probs), settings.fdr)
+    _warn_if_out_of_reach(estimates, settings, cutoff)
+    return cutoff
+
+
+def is_flagged(prob: np.ndarray, cutoff: float, settings: Settings) -> np.ndarray:
+    """Benjamini-Hochberg includes its cut-off; ``alpha`` does not."""
+    return prob < cutoff if settings.fdr is None else prob <= cutoff
+
+
+def warn_of_likely_values(
+    name: str, observed: xr.DataArray, flagged_surprisals: np.ndarray, cutoff: float
+) -> None:
+    """Point out flags among counts that the model itself finds unremarkable.
+
+    The probability of a count is exp(-surprisal), and its tail probability can be no smaller.
+    A tail learned from the surprisals alone cannot know that, and takes the rarer outcome of
+    binary data for a cluster of outliers.
+    """
+    likely = np.count_nonzero(flagged_surprisals < -np.log(_FAR_ABOVE_CUTOFF * cutoff))
+    values = observed.values
+    if likely and values.dtype.kind in "biuf" and not (np.nan_to_num(values) % 1).any():
+        warn(
+            f"tail='robust' flags {likely:,} values of {name!r} because they stand apart from the "
+            "rest, but the model gives each a probability far above the cut-off "
+            f"{cutoff:.2g}. That happens when data take few values, such as 0 and 1. Score them "
+            "with tail='assumed'."
+        )
+
+
+def _evidence(estimate: Estimate, settings: Settings) -> np.ndarray:
+    prob = estimate.prob[~np.isnan(estimate.prob)]
+    if "gpd" in estimate.methods:
+        # Below its threshold a GPD says only "at least the tail fraction". Taken at face value,
+        # an fdr equal to that fraction would flag every observation.
+        prob[prob == fraction_for("gpd", settings.tail_fraction)] = 1.0
+    return prob
+
+
+def _benjamini_hochberg(prob: np.ndarray, fdr: float) -> float:
+    """The cut-off; without discoveries, the one that a single point would have had to reach."""
+    if not prob.size:
+        return fdr
+    found = prob[false_discovery_control(prob) <= fdr]
+    # The second term only guards the last discovery against rounding in the first.
+    return float(max(fdr * max(found.size, 1) / prob.size, found.max(initial=0)))
+
+
+def _warn_if_out_of_reach(
+    estimates: Mapping[str, Estimate], settings: Settings, cutoff: float
+) -> None:
+    floors = {name: _highest_floor(estimate, settings) for name, estimate in estimates.items()}
+    blind = [name for name in floors if not is_flagged(np.array(floors[name]), cutoff, settings)]
+    if blind:
+        warn(
+            f"The smallest possible tail probability of {listing(blind)} is "
+            f"{max(floors.values()):.2g}, which cannot reach the cut-off {cutoff:.2g}, so a lone "
+            "anomaly goes unflagged however extreme it is. Use a larger reference, a tail that "
+            "extrapolates such as 'robust', or a higher alpha or fdr."
+        )
+
+
+def _highest_floor(estimate: Estimate, settings: Settings) -> float:
+    """The smallest p that a finite surprisal can get, in the group where that is largest."""
+    floors = [0.0]
+    if estimate.assumed is not None:
+        floors.append(estimate.assumed.attrs.get("floor", 0.0))
+    if settings.fdr is not None:
+        sizes = [fit.n for fit in estimate.fits.values() if fit.tail == "empirical"]
+        floors.extend(1 / (n + settings.referenced) for n in sizes)
+    return max(floors)

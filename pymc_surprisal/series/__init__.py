@@ -1,0 +1,1 @@
+"""Surprisals without a model, from running windows."""

@@ -1,0 +1,1 @@
+"""Tools for PyTensor graphs: rebuild one, or run it once without compiling."""

@@ -1,0 +1,146 @@
+"""The tail probabilities of one variable: split into groups, learn each tail, apply it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from pymc_surprisal.arrays.groups import MISSING_KEY, Groups
+from pymc_surprisal.tails.auto import NO_TAIL, Choice, Request, choose_methods
+from pymc_surprisal.tails.learned import EmpiricalTail, ParetoTail, RobustTail, Tail, TailFit
+from pymc_surprisal.tails.pareto_ml import fit_pareto
+from pymc_surprisal.tails.robust import robust_fit
+from pymc_surprisal.tails.sample import Sample, relative_rounding
+
+Members = Mapping[str | None, np.ndarray | slice]
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Surprisals and, with ``by``, their groups."""
+
+    surprisal: xr.DataArray
+    groups: Groups | None = None
+
+    def flat(self) -> np.ndarray:
+        return np.asarray(self.surprisal.values, dtype=np.float64).ravel()
+
+    def members(self) -> Members:
+        """The flat positions of each group. Without ``by`` the one group is labelled None."""
+        if self.groups is None:
+            return {None: slice(None)}
+        return dict(self.groups.members(self.surprisal).items())
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Probabilities shaped like the surprisals, and how they came about."""
+
+    prob: np.ndarray
+    band: np.ndarray | None  # lower and upper, along a leading axis
+    fits: dict[str | None, TailFit]
+    assumed: xr.DataArray | None  # the model's own probabilities, if they had to be fetched
+
+    @property
+    def methods(self) -> list[str]:
+        return sorted({fit.tail for fit in self.fits.values()} - {NO_TAIL})
+
+    @property
+    def attrs(self) -> dict[str, str | float]:
+        """The method really used and, for a single tail, its parameters."""
+        attrs: dict[str, str | float] = {"tail": ", ".join(self.methods) or NO_TAIL}
+        if (fit := self.fits.get(None)) is not None:
+            numbers = zip(TailFit._fields[1:], fit[1:], strict=True)
+            attrs.update({key: value for key, value in numbers if not np.isnan(value)})
+        return attrs
+
+
+def estimate(data: Grouped, request: Request, reference: Grouped | None = None) -> Estimate:
+    """Judge each surprisal by the tail of its group, in the data or in the reference."""
+    if not data.surprisal.size:
+        raise ValueError(f"There is nothing to score: {request.subject} is empty.")
+    values, members = data.flat(), data.members()
+    if MISSING_KEY in members and not np.isnan(values[members[MISSING_KEY]]).all():
+        raise ValueError(
+            f"by has missing keys (NaN or None) at observed values of {request.subject}. Fill "
+            "them in, with a key of their own if they belong to no group."
+        )
+    members = {label: where for label, where in members.items() if label != MISSING_KEY}
+    samples = _samples(data, members, reference)
+    choices, assumed = choose_methods(samples, request)
+    tails = _learn_tails(samples, choices)
+
+    prob, band = _apply_tails(tails, values, members, request.ci_prob)
+    if assumed is not None:
+        own = assumed.transpose(*data.surprisal.dims).values.ravel()
+        for label, where in members.items():
+            if choices[label].method == "assumed":
+                prob[where] = own[where]
+    prob[np.isnan(values)] = np.nan
+    prob[values == np.inf] = 0.0
+
+    fits = {
+        label: tails[label].fit if label in tails else TailFit(choice.method, samples[label].n)
+        for label, choice in choices.items()
+    }
+    shape = data.surprisal.shape
+    return Estimate(
+        prob.reshape(shape), None if band is None else band.reshape(2, *shape), fits, assumed
+    )
+
+
+def _samples(
+    data: Grouped, members: Members, reference: Grouped | None
+) -> dict[str | None, Sample]:
+    source = data if reference is None else reference
+    values = source.flat()
+    known = members if reference is None else reference.members()
+    rounding = max(relative_rounding(each.surprisal.dtype) for each in (data, source))
+    return {
+        label: Sample(values[known.get(label, slice(0))], rounding, held_out=reference is not None)
+        for label in members
+    }
+
+
+def _learn_tails(
+    samples: Mapping[str | None, Sample], choices: Mapping[str | None, Choice]
+) -> dict[str | None, Tail]:
+    tails: dict[str | None, Tail] = {}
+    to_fit = {}
+    for label, (method, excesses) in choices.items():
+        if method == "empirical":
+            tails[label] = EmpiricalTail(samples[label])
+        elif excesses is not None and method == "robust":
+            kept, posterior = robust_fit(samples[label], excesses)
+            tails[label] = RobustTail(samples[label], excesses, kept, posterior)
+        elif excesses is not None:
+            to_fit[label] = excesses
+    # A tail with an end would call a new point beyond it impossible.
+    may_end = not any(sample.held_out for sample in samples.values())
+    fits = fit_pareto([excesses.values for excesses in to_fit.values()], negative_shape=may_end)
+    for (label, excesses), (scale, shape) in zip(to_fit.items(), fits.tolist(), strict=True):
+        tails[label] = ParetoTail(samples[label], excesses, scale, shape)
+    return tails
+
+
+def _apply_tails(
+    tails: Mapping[str | None, Tail], values: np.ndarray, members: Members, ci_prob: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    prob = np.full(values.size, np.nan)
+    band = None if ci_prob is None else np.full((2, values.size), np.nan)
+    for label, tail in tails.items():
+        where = members[label]
+        own = values[where]
+        finite = np.isfinite(own)
+        # NaN and +inf get their answers from the caller; -inf is judged as the lowest value.
+        judged = own if finite.all() else np.where(finite, own, tail.sample.values.min())
+        prob[where] = tail.prob(judged)
+        if band is not None and ci_prob is not None:
+            lower, upper = tail.band(judged, ci_prob)
+            # A cap, a constrained fit or a mean over a skewed posterior can lie outside its band.
+            limits = np.array([np.minimum(lower, prob[where]), np.maximum(upper, prob[where])])
+            limits[:, own == np.inf] = 0.0
+            limits[:, np.isnan(own)] = np.nan
+            band[:, where] = limits
+    return prob, band

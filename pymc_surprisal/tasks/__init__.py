@@ -1,0 +1,1 @@
+"""Cut work into tasks, and run them on threads or a cluster."""

@@ -1,1 +1,0 @@
-"""Stage 2: from pointwise log-densities to surprisals. Arrays only."""

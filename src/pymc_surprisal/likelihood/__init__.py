@@ -1,1 +1,0 @@
-"""Stage 1: from a model and its posterior to pointwise log-densities. PyMC is met here only."""

@@ -1,1 +1,0 @@
-"""Stage 5: tables and plots, which read the scores Dataset only."""

@@ -1,0 +1,183 @@
+"""Scores of every layout, made from Normal data without a model."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+import pymc_surprisal as ps
+from pymc_surprisal.scores.assemble import Scored, assemble
+from pymc_surprisal.scores.settings import Settings
+
+AWKWARD = ["$a_b$", "_under", r"back\slash", "$5 & 10% of $\\x", "a^{b"]
+
+
+def noise(seed=0, **dims):
+    """Standard Normal data. Each dim is given by its labels, or by its size if it has none."""
+    shape = [size if isinstance(size, int) else len(size) for size in dims.values()]
+    coords = {dim: labels for dim, labels in dims.items() if not isinstance(labels, int)}
+    values = np.random.default_rng(seed).normal(size=shape)
+    return xr.DataArray(values, dims=list(dims), coords=coords)
+
+
+def scored(data, event=(), keep_data=True, pareto_k=None):
+    """Score data as standard Normal, taking the ``event`` dims together."""
+    squares = (data**2).sum(event, skipna=False) if event else data**2
+    count = data.size // squares.size
+    surprisal = (squares + count * np.log(2 * np.pi)) / 2
+    assumed = squares.copy(data=stats.chi2(count).sf(squares.values))
+    return Scored(data if keep_data else None, surprisal, pareto_k, lambda: assumed)
+
+
+def scores_of(data, event=(), reference=None, **settings):
+    return assemble({"y": scored(data, event)}, Settings(**settings), reference)
+
+
+def days(count, **options):
+    return pd.date_range("2020-01-01", periods=count, **options)
+
+
+def planted(**dims):
+    """One series with three outliers, the largest at position 40."""
+    data = noise(**dims)
+    data[[40, 41, -30]] = [7, 6, -5]
+    return data
+
+
+def dated(**settings):
+    return scores_of(planted(date=days(600)), **settings)
+
+
+def zoned():
+    return scores_of(planted(time=days(240, freq="15min", tz="Asia/Tokyo")))
+
+
+def named():
+    return scores_of(planted(player=[f"player {number}" for number in range(300)]))
+
+
+def few_names():
+    data = noise(school=["Choate", "Deerfield", "Phillips Andover", "Phillips Exeter", "Hotchkiss"])
+    data[2] = 4
+    return scores_of(data)
+
+
+def unlabelled():
+    return scores_of(planted(obs=400))
+
+
+def multi_indexed():
+    return scores_of(noise(site=list("abcdef"), year=range(1970, 2020)).stack(obs=["site", "year"]))
+
+
+def repeated_labels():
+    return scores_of(planted(site=np.repeat(["north", "east", "south"], 100)))
+
+
+def several():
+    variables = {
+        "price": scored(planted(date=days(400))),
+        "count": scored(noise(1, site=list("abcdefgh"), year=range(1980, 2020))),
+    }
+    return assemble(variables, Settings())
+
+
+def few_series(**settings):
+    data = noise(sex=["female", "male"], date=days(300))
+    return scores_of(data * xr.DataArray([1, 1.6], dims="sex"), by="sex", **settings)
+
+
+def panel():
+    data = noise(sex=["female", "male"], age=range(60), year=range(1800, 2000))
+    data.loc[:, 18:35, 1918] += 6
+    return scores_of(data, by=["sex", "age"])
+
+
+def pairs():
+    data = noise(obs=500, measure=["duration", "waiting"])
+    data[7] = [4, -4]
+    return scores_of(data, ["measure"])
+
+
+def rows():
+    data = noise(obs=300, measure=list("abcde"))
+    data[7, 3] = 7
+    return scores_of(data, ["measure"])
+
+
+def joint():
+    data = noise(subject=[f"s{number}" for number in range(30)], date=days(60))
+    data[4, 20:30] += 5
+    return scores_of(data, ["date"], joint=("date",))
+
+
+def scalar():
+    return scores_of(xr.DataArray(3.5))
+
+
+def one_vector():
+    return scores_of(planted(t=80), ["t"])
+
+
+def gaps():
+    data = planted(date=days(400))
+    data[100:160] = np.nan
+    return scores_of(data)
+
+
+def without_data():
+    return assemble({"y": scored(planted(obs=400), keep_data=False)}, Settings())
+
+
+def against_reference():
+    return scores_of(planted(date=days(80)), reference=scores_of(noise(1, date=days(500))))
+
+
+def single_new_point():
+    new = xr.DataArray([4.5], coords={"date": days(1)})
+    return scores_of(new, reference=scores_of(noise(1, date=days(500))))
+
+
+def banded_with_pareto_k():
+    data = planted(obs=250)
+    pareto_k = (abs(data) / 6).assign_attrs(good_k=0.67)
+    return assemble({"y": scored(data, pareto_k=pareto_k)}, Settings(ci_prob=0.9))
+
+
+def by_fdr():
+    return dated(fdr=0.05, tail="assumed")
+
+
+def no_flags():
+    return scores_of(noise(obs=300), alpha=1e-6)
+
+
+def infinite():
+    data = planted(obs=400)
+    data[[200, 300]] = [np.inf, -np.inf]
+    return scores_of(data)
+
+
+def gross():
+    data = planted(obs=400)
+    data[[200, 300]] = [30, 500]
+    return scores_of(data, tail="assumed")
+
+
+def awkward():
+    data = noise(**{"$g_1$": AWKWARD[:3], r"\x_$y$": [f"{AWKWARD[n % 5]}{n}" for n in range(250)]})
+    data[1, :5] = [9, 8, 7, 6, 5]
+    return assemble({"$y_\\z$": scored(data)}, Settings(by="$g_1$"))
+
+
+def hampel_counts():
+    counts = np.random.default_rng(3).standard_t(2, size=(6, 300))
+    return ps.hampel(counts, bandwidth=7, dim="dim_1")
+
+
+FITTED = [
+    *(dated, zoned, named, unlabelled, multi_indexed, repeated_labels, several, few_series, panel),
+    *(pairs, rows, gaps, without_data, against_reference, single_new_point),
+    *(banded_with_pareto_k, no_flags, infinite, awkward, hampel_counts),
+]
+ASSUMED = [few_names, joint, scalar, one_vector, by_fdr, gross]
