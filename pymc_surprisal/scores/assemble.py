@@ -1,7 +1,7 @@
 """From the surprisals of each variable to the scores Dataset."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -32,6 +32,8 @@ class Scored:
     pareto_k: xr.DataArray | None = None
     # The model's own probabilities: costly, so called only when needed. None without a model.
     assumed: Callable[[], xr.DataArray] | None = None
+    # Results that only some calls produce, by suffix. Only those calls reserve their names.
+    extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def check_request(
     observed: Mapping[str, xr.DataArray], settings: Settings, reference: xr.Dataset | None = None
 ) -> None:
     """Refuse what can be refused before the model is evaluated."""
-    _check_names({name: [data] for name, data in observed.items()})
+    _check_names({name: [data] for name, data in observed.items()}, {})
     for name, by in by_variable(narrow_by(settings.by, observed), observed).items():
         data = observed[name]
         if not data.size:
@@ -66,7 +68,10 @@ def assemble(
     variables: Mapping[str, Scored], settings: Settings, reference: xr.Dataset | None = None
 ) -> xr.Dataset:
     """Add tail probabilities and flags to surprisals, and lay them all out as scores."""
-    _check_names({name: [each.observed, each.surprisal] for name, each in variables.items()})
+    _check_names(
+        {name: [each.observed, each.surprisal] for name, each in variables.items()},
+        {name: each.extras for name, each in variables.items()},
+    )
     by = narrow_by(settings.by, variables)
     settings = replace(settings, by=by, referenced=reference is not None)
     return build_scores(_prepare(variables, settings, reference), settings)
@@ -91,19 +96,22 @@ def build_scores(variables: Mapping[str, Prepared], settings: Settings) -> xr.Da
     return scores
 
 
-def _check_names(arrays: Mapping[str, Iterable[xr.DataArray | None]]) -> None:
+def _check_names(
+    arrays: Mapping[str, Iterable[xr.DataArray | None]], extras: Mapping[str, Iterable[str]]
+) -> None:
     present = [array for several in arrays.values() for array in several if array is not None]
     labels = {label for array in present for label in (*array.dims, *array.coords)}
     taken = labels | set(arrays)
     for name in arrays:
-        clashes = [each for each in layout.reserved_names(name) if each in taken]
+        needed = layout.reserved_names(name) + [f"{name}_{end}" for end in extras.get(name, ())]
+        clashes = [each for each in needed if each in taken]
         if clashes := clashes + [name] * (name in labels):
             raise ValueError(
                 f"The scores of {name!r} need the name {listing(clashes)}, which clashes with "
                 "another variable, dim or coordinate. Rename one of them, or score the "
                 "variables separately with var_names."
             )
-        taken.update(layout.reserved_names(name))
+        taken.update(needed)
 
 
 def _prepare(
@@ -151,6 +159,7 @@ def _lay_out(name: str, variable: Prepared, result: Estimate, flags: np.ndarray)
         "tail_prob": xr.Variable(dims, result.prob, attrs),
         "anomaly": xr.Variable(dims, flags),
         "pareto_k": scored.pareto_k,
+        **scored.extras,
     }
     if result.band is not None:
         parts["tail_prob_lower"] = xr.Variable(dims, result.band[0])
