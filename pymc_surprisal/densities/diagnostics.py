@@ -1,9 +1,11 @@
 """Tell surprising observations apart from surprisals that cannot be trusted."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import xarray as xr
 
 from pymc_surprisal.densities.accumulators import MeanLog
-from pymc_surprisal.densities.psis import good_k
 from pymc_surprisal.densities.reduction import reduce_over_draws
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.protocols import Likelihood, LogDensity, Modelled
@@ -42,43 +44,49 @@ def check_posterior_mean(likelihood: Modelled, at_mean: np.ndarray, workers: Wor
         )
 
 
-def report_undefined(likelihood: Likelihood, surprisal: np.ndarray) -> None:
+def report_undefined(parts: Sequence[Likelihood], surprisal: xr.DataArray) -> None:
     """Say which observations have no surprisal, and refuse if none has one."""
-    if not (is_undefined := np.isnan(surprisal)).any():
+    if (n_defined := surprisal.count()) == sum(len(part.points) for part in parts):
         return
     cause = (
-        "the log-density is NaN or the parameters are invalid in at least one draw"
-        f"{_needs(likelihood)}. Look for NaN in the predictors, and check that the posterior "
+        "the log-density is NaN or infinite, or the parameters are invalid, in at least one draw"
+        f"{_needs(parts[0])}. Look for NaN in the predictors, and check that the posterior "
         "belongs to this model."
     )
-    if is_undefined.all():
-        raise ValueError(f"No observation of {likelihood.name!r} has a surprisal: {cause}")
-    where = likelihood.label(is_undefined.astype(float))
-    places = where.to_series().loc[lambda marks: marks == 1].index
-    warn(f"The surprisal of {likelihood.name!r} is NaN at {listing(places)}: {cause}")
+    if not n_defined:
+        raise ValueError(f"No observation of {parts[0].name!r} has a surprisal: {cause}")
+    marks = [part.label(np.ones(len(part.points))).notnull().values for part in parts]
+    is_undefined = (surprisal.isnull() & np.any(marks, axis=0)).to_series()
+    places = is_undefined.index[is_undefined]
+    warn(f"The surprisal of {parts[0].name!r} is NaN at {listing(places)}: {cause}")
 
 
-def warn_of_high_pareto_k(name: str, pareto_k: np.ndarray, n_draws: int) -> None:
+def warn_of_high_pareto_k(name: str, pareto_k: xr.DataArray, n_scores: int) -> None:
     """A high k is normal at an outlier, so warn only if it is common."""
-    limit = good_k(n_draws)
-    if (n_high := np.sum(pareto_k > limit)) > len(pareto_k) / 10:
+    limit = pareto_k.attrs["good_k"]
+    if (n_high := int((pareto_k > limit).sum())) > n_scores / 10:
         warn(
-            f"{n_high:,} of {len(pareto_k):,} observations of {name!r} have a Pareto k above "
+            f"{n_high:,} of {n_scores:,} observations of {name!r} have a Pareto k above "
             f"{limit:.2f}, so their leave-one-out surprisals are probably understated. Take more "
-            "draws, integrate out parameters that belong to single observations, or use "
-            "density='predictive'."
+            "draws, or leave the suspects out with `refit`, which gives their exact surprisal."
         )
 
 
-def warn_of_atoms(likelihood: Modelled) -> None:
-    """Warn if some observations have a probability and others a density."""
-    if likelihood.mixes_masses_with_densities():
-        warn(
-            f"The likelihood of {likelihood.name!r} is censored or has a hurdle, so some "
-            "observations have a mass and others a density. How the two kinds rank against each "
-            "other depends on the units of the data. Give each kind its own tail with `by=`, "
-            "an indicator of the censored or zero values."
-        )
+def warn_of_atoms(likelihood: Modelled, groups: np.ndarray | None = None) -> None:
+    """Warn if masses are compared with densities. ``groups`` has a code for each point."""
+    if not likelihood.mixes_masses_with_densities():
+        return
+    if groups is not None and likelihood.trial_density() is not None:
+        has_mass = (likelihood.atoms() == likelihood.values()[:, None]).any(axis=1)
+        if not np.intersect1d(groups[has_mass], groups[~has_mass]).size:
+            return
+    warn(
+        f"The likelihood of {likelihood.name!r} is censored or has a hurdle, so some "
+        "observations have a mass and others a density. How the two kinds rank against each "
+        "other depends on the units of the data. Score with tail='assumed', which is free of "
+        "units, or give each kind its own tail with `by=`, an indicator of the censored or zero "
+        "values."
+    )
 
 
 def _mean_log(density: LogDensity, points: np.ndarray, workers: Workers) -> np.ndarray:

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_surprisal.fit.detach import Detacher
 from pymc_surprisal.fit.labels import Labels, labelled, labels_if_equal
+from pymc_surprisal.fit.left_out import imputed_name
 from pymc_surprisal.fit.observed import Observed
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.symbolic.survey import evaluate
@@ -35,7 +36,8 @@ def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
     """A posterior of a larger model has all the names that are needed, and yet is wrong."""
     names = [str(name) for name in posterior.data_vars]
     # Names that end in two underscores are the samplers' transformed copies.
-    if foreign := [n for n in names if n not in model.named_vars and not n.endswith("__")]:
+    known = {*model.named_vars, *map(imputed_name, model.named_vars)}
+    if foreign := [n for n in names if n not in known and not n.endswith("__")]:
         warn(
             f"The posterior has {listing(foreign)}, which the model does not, so it may come from "
             "another model. Pass the model that was sampled, or drop what was added by hand."

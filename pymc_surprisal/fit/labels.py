@@ -31,6 +31,18 @@ class Labels:
         array = array.isel(self.shown_order, missing_dims="ignore")
         return array.transpose(*self.shown_dims, missing_dims="ignore")
 
+    def numbered(self, axes: Sequence[int]) -> xr.DataArray:
+        """Label the flat positions of an array that has these axes of the data."""
+        shape = [self.data.shape[axis] for axis in axes]
+        return self.attach(np.arange(np.prod(shape, dtype=int)).reshape(shape), axes)
+
+    def detach(self, array: xr.DataArray, axes: Sequence[int]) -> np.ndarray:
+        """Undo ``attach``."""
+        numbers = self.numbered(axes)
+        values = array.transpose(*numbers.dims).to_numpy().ravel()
+        shape = [self.data.shape[axis] for axis in axes]
+        return values[np.argsort(numbers.to_numpy().ravel())].reshape(shape)
+
 
 def labelled(
     name: str, values: np.ndarray, dims: Sequence[str | None], coords: Mapping[str, Any]

@@ -54,6 +54,22 @@ class EllipticalVector:
         sigma = pt.sqrt((self.nu + distance_of_others) / (nu * precision))
         return pm.StudentT.dist(nu=nu, mu=centre, sigma=sigma)
 
+    def predictions(self, kept: np.ndarray, data: Variable) -> Variable:
+        """Return each point's distribution given the ``kept`` points, whose values are ``data``."""
+        [index] = kept.nonzero()
+        mean, known = pt.broadcast_to(self.mean, kept.shape), self.restricted(kept)
+        factor = pt.linalg.cholesky(known.scale)
+        gain = pt.linalg.solve_triangular(factor, self.scale[index], lower=True, b_ndim=2)
+        white = pt.linalg.solve_triangular(factor, data - known.mean, lower=True, b_ndim=1)
+        centre = mean + white @ gain
+        # A kept point has no variance left, and is not scored this way.
+        variance = pt.switch(kept, 1, pt.diagonal(self.scale) - pt.square(gain).sum(axis=0))
+        if self.nu is None:
+            return pm.Normal.dist(centre, pt.sqrt(variance))
+        nu = self.nu + len(index)
+        inflation = (self.nu + pt.square(white).sum()) / nu
+        return pm.StudentT.dist(nu=nu, mu=centre, sigma=pt.sqrt(inflation * variance))
+
 
 def as_elliptical_vector(rv: Variable) -> EllipticalVector | None:
     """Return the parameters of a single Normal or Student-t vector, if that is what this is."""

@@ -34,13 +34,17 @@ class Pointwise:
     supports: Sequence[str] = ()
     atoms: Sequence[Variable] = ()
 
+    def narrowed(self, chosen: np.ndarray) -> "Pointwise":
+        """Keep only the chosen observations."""
+        return replace(self, present=np.asarray(self.present & chosen))
+
 
 def pointwise_density(observed: Observed, joint: Sequence[int]) -> Pointwise:
     """Build the log-density, taken jointly along the ``joint`` axes of the distribution."""
     # Only a length of one is declared, as that alone decides how the value broadcasts.
     shape = [1 if length == 1 else None for length in observed.missing.shape]
     value = pt.TensorType(observed.rv.dtype, shape)(observed.name)
-    rv, kept = _unwrapped(observed.rv), observed.kept
+    rv, kept = unwrapped(observed.rv), observed.kept
     if kept is None and (vector := as_elliptical_vector(rv)):
         n_points = observed.data.size
         require_memory(8 * MATRICES_HELD * n_points**2, f"The covariance of {observed.name!r}")
@@ -55,13 +59,13 @@ def pointwise_density(observed: Observed, joint: Sequence[int]) -> Pointwise:
     return _summed(density, joint)
 
 
-def _unwrapped(rv: Variable) -> Variable:
+def unwrapped(rv: Variable) -> Variable:
     """Look inside a CustomDist that merely returns another distribution."""
     op = op_of(rv)
     if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
         inner = compat.inlined(rv.owner, rv.owner.inputs)[rv.index]
         if hasattr(op_of(inner), "ndim_supp"):
-            return _unwrapped(inner)
+            return unwrapped(inner)
     return rv
 
 

@@ -1,6 +1,7 @@
 """From the user's ``idata`` and ``model`` to one likelihood for each observed variable."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,29 @@ from pytensor.graph.basic import Variable
 
 from pymc_surprisal.arguments import Names, select_variables
 from pymc_surprisal.fit import bambi, consistency
-from pymc_surprisal.fit.detach import Detacher
+from pymc_surprisal.fit.detach import Detacher, Parameter
 from pymc_surprisal.fit.draws import Posterior, sample_dims
+from pymc_surprisal.fit.left_out import left_out_mask
 from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
 from pymc_surprisal.fit.sources import Fit
 from pymc_surprisal.fit.stored import StoredLikelihood
 from pymc_surprisal.likelihood.density_graph import DensityGraph
 from pymc_surprisal.likelihood.from_model import ModelLikelihood
-from pymc_surprisal.likelihood.pointwise import pointwise_density
+from pymc_surprisal.likelihood.held_out import kept_and_held_out
+from pymc_surprisal.likelihood.targets import Part, Target, refuse_partly_left_out
 from pymc_surprisal.messages import listing, warn
 
 
-def read_likelihoods(
+def read_targets(
     fit: Fit,
     var_names: Names | None,
     joint: Sequence[str],
     compile_kwargs: Mapping[str, Any],
     new_data: bool,
-) -> Sequence[ModelLikelihood | StoredLikelihood]:
+) -> list[Target]:
     """Read the chosen variables. With ``new_data`` they need not be those that were fitted."""
     if fit.model is None:
-        return _read_stored(fit, var_names, joint)
+        return _read_stored(fit, var_names, joint, new_data)
     if not (rvs := observed_names(fit.model)):
         hint = " A Potential is no observation: write it as a pm.CustomDist with `observed=`."
         raise ValueError(
@@ -37,11 +40,11 @@ def read_likelihoods(
             + (hint if fit.model.potentials else " Give its likelihood the data with `observed=`.")
         )
     reader = _ModelReader(fit, joint, compile_kwargs, new_data)
-    likelihoods = [reader.read(name, rvs[name]) for name in select_variables(list(rvs), var_names)]
-    _check_joint(joint, [likelihood.labels.data for likelihood in likelihoods])
+    targets = [reader.read(name, rvs[name]) for name in select_variables(list(rvs), var_names)]
+    _check_joint(joint, [each.observed for each in targets if each.observed is not None])
     if "posterior" in fit.groups and fit.bambi_model is None:
         consistency.warn_of_foreign_variables(fit.model, fit.groups["posterior"])
-    return likelihoods
+    return targets
 
 
 class _ModelReader:
@@ -54,15 +57,18 @@ class _ModelReader:
         self._detacher = Detacher(fit.model, effects)
         self._posterior = Posterior(fit.groups.get("posterior", xr.Dataset()), fit.model.coords)
 
-    def read(self, name: str, rv: Variable) -> ModelLikelihood:
+    def read(self, name: str, rv: Variable) -> Target:
         observed = read_observed(self._detacher, name, rv)
         _require_observations(observed)
         labels = consistency.fitted_labels(self._detacher, observed, rv, self._fitted_groups)
         dims = [labels.data.dims[axis] for axis in observed.axes]
         joint = [axis for axis, dim in enumerate(dims) if dim in self._joint]
-        pointwise = pointwise_density(observed, joint)
-        graph = DensityGraph(pointwise, observed.filled, self._compile_kwargs)
-        draws = self._draws(graph)
+        mask = left_out_mask(self._fitted_groups, labels.observed.rename(name))
+        hidden = np.zeros_like(observed.missing)
+        if mask is not None:
+            hidden = labels.detach(mask, observed.axes) & ~observed.missing
+        pointwise, held_out = kept_and_held_out(observed, joint, hidden)
+        refuse_partly_left_out(name, pointwise.present & held_out.present)
         consistency.warn_of_potentials(self._detacher, observed, rv)
         if not (pointwise.axes or joint) and observed.data.size > 1:
             warn(
@@ -72,7 +78,15 @@ class _ModelReader:
             )
         # PyMC 5 gives a scalar observation a dim of its own.
         axes = [observed.axes[axis] for axis in pointwise.axes] if dims else range(labels.data.ndim)
-        return ModelLikelihood(name, graph, draws, self._posterior.chains(), labels, axes)
+        parts = []
+        for density in (pointwise, held_out):
+            if density.present.any():
+                graph = DensityGraph(density, observed.filled, self._compile_kwargs)
+                chains = self._posterior.chains()
+                likelihood = ModelLikelihood(name, graph, self._draws(graph), chains, labels, axes)
+                parts.append(Part(likelihood, density is held_out))
+        extras = {} if mask is None else {"left_out": labels.attach(held_out.present, axes)}
+        return Target(name, labels.observed, parts, extras)
 
     def _draws(self, graph: DensityGraph) -> dict[Variable, np.ndarray]:
         names = [parameter.name for parameter in graph.parameters]
@@ -87,7 +101,12 @@ class _ModelReader:
                 "needs. Pass the model that was sampled, and do not leave free variables out of "
                 "pm.sample's `var_names`."
             )
-        return {parameter: self._as_sampled(parameter.name) for parameter in graph.parameters}
+        return {parameter: self._draws_of(parameter) for parameter in graph.parameters}
+
+    def _draws_of(self, x: Variable) -> np.ndarray:
+        if x.name not in self._fit.model.named_vars:
+            return self._posterior.draws(Parameter(x.name, (None,), x.type.shape, x.dtype))
+        return self._as_sampled(x.name)
 
     def _as_sampled(self, name: str) -> np.ndarray:
         if self._fit.bambi_model is None:
@@ -98,7 +117,9 @@ class _ModelReader:
         return self._posterior.draws(self._detacher.parameter(self._fit.model.named_vars[name]))
 
 
-def _read_stored(fit: Fit, var_names: Names | None, joint: Sequence[str]) -> list[StoredLikelihood]:
+def _read_stored(
+    fit: Fit, var_names: Names | None, joint: Sequence[str], new_data: bool
+) -> list[Target]:
     group, observed = fit.groups["log_likelihood"], fit.groups.get("observed_data", xr.Dataset())
     names = select_variables([str(name) for name in group.data_vars], var_names)
     dims = sample_dims(group, [str(dim) for dim in observed.dims])
@@ -109,7 +130,23 @@ def _read_stored(fit: Fit, var_names: Names | None, joint: Sequence[str]) -> lis
     _check_joint(
         joint, [group[name].isel(dict.fromkeys(dims, 0), missing_dims="ignore") for name in names]
     )
-    return [StoredLikelihood(group[name], dims, observed.get(name), joint) for name in names]
+    stored = [StoredLikelihood(group[name], dims, observed.get(name), joint) for name in names]
+    return [_stored_target(each, {} if new_data else fit.groups) for each in stored]
+
+
+def _stored_target(stored: StoredLikelihood, groups: Mapping[str, xr.Dataset]) -> Target:
+    numbers = stored.label(np.arange(len(stored.points)))
+    like = numbers if stored.observed is None else stored.observed
+    if (mask := left_out_mask(groups, like.rename(stored.name))) is None:
+        return Target(stored.name, stored.observed, [Part(stored, False)])
+    within = [dim for dim in mask.dims if dim not in numbers.dims]
+    left_out = mask.any(within).transpose(*numbers.dims) & numbers.notnull()
+    refuse_partly_left_out(stored.name, (left_out & ~(mask | like.isnull()).all(within)).values)
+    is_held_out, parts = left_out.values.ravel()[stored.points], []
+    for state in np.unique(is_held_out):
+        parts.append(Part(narrowed := copy(stored), bool(state)))
+        narrowed.points = stored.points[is_held_out == state]
+    return Target(stored.name, stored.observed, parts, {"left_out": left_out})
 
 
 def _require_observations(observed: Observed) -> None:

@@ -11,13 +11,16 @@ from pymc_surprisal.arguments import Names, as_names, check_option, check_positi
 from pymc_surprisal.compat import progress_bar
 from pymc_surprisal.densities.diagnostics import warn_of_atoms
 from pymc_surprisal.fit.sources import read_fit
-from pymc_surprisal.likelihood.reading import read_likelihoods
+from pymc_surprisal.likelihood.reading import read_targets
+from pymc_surprisal.likelihood.targets import Target
 from pymc_surprisal.messages import warn
-from pymc_surprisal.protocols import Likelihood, Modelled
+from pymc_surprisal.protocols import Modelled
 from pymc_surprisal.scores.assemble import Scored, assemble, check_request
+from pymc_surprisal.scores.layout import group_keys
 from pymc_surprisal.scores.reference import inherit
 from pymc_surprisal.scores.settings import Settings
-from pymc_surprisal.scoring.surprisals import DENSITIES, Surprisals, compute_surprisals
+from pymc_surprisal.scoring.parts import score_target
+from pymc_surprisal.scoring.surprisals import DENSITIES
 from pymc_surprisal.tasks.workers import Workers, usable_cores
 
 Options = ParamSpec("Options")
@@ -90,8 +93,10 @@ def surprisal(
     """
     dims = _check_options(density, joint, standardize)
     workers = _workers(progressbar, cores, client)
-    likelihoods = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=False)
-    results = _compute(likelihoods, density, standardize, workers, random_seed, has_groups=False)
+    targets = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=False)
+    results = _compute(targets, density, standardize, workers, random_seed)
+    for target in targets:
+        _warn_of_atoms(target, None)
     return xr.Dataset({name: result.surprisal for name, result in results.items()})
 
 
@@ -197,17 +202,15 @@ def score(
         ci_prob=ci_prob,
         referenced=is_new,
     )
-    likelihoods = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=is_new)
-    observed = {likelihood.name: likelihood.observed for likelihood in likelihoods}
-    check_request(
-        {n: data for n, data in observed.items() if data is not None}, settings, reference
-    )
-    results = _compute(likelihoods, density, standardize, workers, random_seed, by is not None)
-    scored = {
-        name: Scored(observed[name], result.surprisal, result.pareto_k, result.assumed)
-        for name, result in results.items()
-    }
-    return assemble(scored, settings, reference)
+    targets = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=is_new)
+    observed = {each.name: each.observed for each in targets if each.observed is not None}
+    check_request(observed, settings, reference)
+    scored = _compute(targets, density, standardize, workers, random_seed)
+    scores = assemble(scored, settings, reference)
+    for target in targets:
+        if scores[f"{target.name}_tail_prob"].attrs["tail"] != "assumed":
+            _warn_of_atoms(target, group_keys(scores, target.name))
+    return scores
 
 
 def _check_options(density: str, joint: Names | None, standardize: bool) -> tuple[str, ...]:
@@ -237,31 +240,34 @@ def _read(
     joint: Sequence[str],
     compile_kwargs: Mapping[str, Any] | None,
     new_data: bool,
-) -> Sequence[Likelihood]:
+) -> Sequence[Target]:
     fit = read_fit(idata, model)
-    likelihoods = read_likelihoods(fit, var_names, joint, compile_kwargs or {}, new_data)
-    if density == "loo" and fit.looks_variational and any(x.n_draws > 1 for x in likelihoods):
+    targets = read_targets(fit, var_names, joint, compile_kwargs or {}, new_data)
+    weighted = [part.likelihood for each in targets for part in each.parts if not part.is_held_out]
+    if density == "loo" and fit.looks_variational and any(x.n_draws > 1 for x in weighted):
         warn(
             "These draws look like those of a variational fit, which does not support the "
             "weighting of density='loo' well. Use density='predictive', or sample with MCMC."
         )
-    return likelihoods
+    return targets
 
 
 def _compute(
-    likelihoods: Sequence[Likelihood],
-    density: str,
-    standardize: bool,
-    workers: Workers,
-    random_seed: Seed,
-    has_groups: bool,
-) -> dict[str, Surprisals]:
-    seeds = np.random.default_rng(random_seed).integers(2**30, size=len(likelihoods))
-    results = {}
-    for likelihood, seed in zip(likelihoods, map(int, seeds), strict=True):
-        results[likelihood.name] = compute_surprisals(
-            likelihood, density, standardize, workers, seed
-        )
-        if isinstance(likelihood, Modelled) and not has_groups:
-            warn_of_atoms(likelihood)
-    return results
+    targets: Sequence[Target], density: str, standardize: bool, workers: Workers, random_seed: Seed
+) -> dict[str, Scored]:
+    seeds = np.random.default_rng(random_seed).integers(2**30, size=len(targets))
+    return {
+        target.name: score_target(target, density, standardize, workers, int(seed))
+        for target, seed in zip(targets, seeds, strict=True)
+    }
+
+
+def _warn_of_atoms(target: Target, keys: xr.DataArray | None) -> None:
+    likelihood = target.parts[0].likelihood
+    if not isinstance(likelihood, Modelled):
+        return
+    groups = None
+    if keys is not None:
+        numbers = likelihood.label(np.arange(len(likelihood.points))).values.ravel()
+        groups = keys.values.ravel()[np.argsort(numbers)[: len(likelihood.points)]]
+    warn_of_atoms(likelihood, groups)

@@ -1,4 +1,4 @@
-"""From one variable's likelihood to its surprisals."""
+"""From one likelihood to its surprisals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +39,6 @@ def compute_surprisals(
     if not isinstance(likelihood, Modelled):
         _refuse_without_model(likelihood, density, standardize)
         surprisal, pareto_k = _reduce(likelihood, density, workers)
-        diagnostics.report_undefined(likelihood, surprisal)
         return Surprisals(likelihood.label(surprisal), pareto_k, None)
 
     takes_mean = density == "posterior_mean" and likelihood.n_draws > 1
@@ -48,7 +47,6 @@ def compute_surprisals(
     if takes_mean:
         diagnostics.check_posterior_mean(likelihood, surprisal, workers)
     surprisal = diagnostics.without_invalid(used, surprisal, workers)
-    diagnostics.report_undefined(used, surprisal)
     expectations = Expectations(used, density, surprisal, workers, seed)
     shown = expectations.standardized() if standardize else surprisal
     return Surprisals(used.label(shown), pareto_k, expectations.assumed_probability)
@@ -63,7 +61,6 @@ def _reduce(
     ).T
     if not more:
         return surprisal, None
-    diagnostics.warn_of_high_pareto_k(likelihood.name, more[0], likelihood.n_draws)
     return surprisal, likelihood.label(more[0]).assign_attrs(good_k=good_k(likelihood.n_draws))
 
 
