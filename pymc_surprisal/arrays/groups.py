@@ -2,17 +2,23 @@
 
 import datetime
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.arrays.containers import columns_of, is_frame
+from pymc_surprisal.arrays.matching import Dims, Matcher, as_labels
 from pymc_surprisal.messages import listing
 
 MISSING_KEY = "<missing>"
+
+Name = TypeVar("Name", bound=Hashable)
+# The values of one key, and the place among them of each observation's.
+Key = tuple[pd.Index, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,13 @@ class Groups:
 
     codes: xr.Variable  # positions in `labels`, over only the dims along which they vary
     labels: np.ndarray
+    sources: Sequence[Key] = ()
+
+    def key_values(self) -> list[pd.Index]:
+        """For each key, its value in each group, with the dtype and any name that it came with."""
+        firsts = np.unique(self.codes.values, return_index=True)[1]
+        places = (where.set_dims(dict(self.codes.sizes)).values for _, where in self.sources)
+        return [key[0][at.flat[firsts]] for key, at in zip(self.sources, places, strict=True)]
 
     def keys(self) -> xr.Variable:
         """The label of each observation's group."""
@@ -40,7 +53,7 @@ class Groups:
         return dict(zip(self.labels, positions, strict=True))
 
 
-def by_variable(by: Any, names: Iterable[str]) -> dict[str, Any]:
+def by_variable(by: Any, names: Iterable[Name]) -> dict[Name, Any]:
     """Give each variable its ``by``: the common one, or its entry in a mapping."""
     names = list(names)
     if not isinstance(by, Mapping):
@@ -57,114 +70,91 @@ def by_parts(by: Any) -> list[Any]:
     """List the names and arrays whose combinations make the groups."""
     if by is None:
         return []
-    kinds = (str, xr.DataArray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
-    parts = list(by) if isinstance(by, list | tuple) else [by]
-    if not all(isinstance(part, kinds) for part in parts):
+    if is_frame(by):
+        return list(columns_of(by, "by").values())
+    parts = list(by) if isinstance(by, list | tuple) and not _lists_keys(by) else [by]
+    if not all(isinstance(part, Sequence) or _is_array(part) for part in parts):
         raise TypeError(
-            "by takes the name of a dim or coordinate, an array of group keys (a DataArray, "
-            f"Series or NumPy array), or a list of those, not this {type(by).__name__}. "
-            "Wrap a list of keys in np.array."
+            "by takes the name of a dim or coordinate, an array of group keys (such as a "
+            f"DataArray, a Series or a list), or a list of those, not this {type(by).__name__}."
         )
     return parts
 
 
-def find_groups(by: Any, like: xr.DataArray, subject: str) -> Groups | None:
-    """Group the values of ``like``, which messages call ``subject``."""
-    keys = [_key_variable(part, like, subject) for part in by_parts(by)]
+def _is_array(part: Any) -> bool:
+    return hasattr(part, "shape") or hasattr(part, "__array__")
+
+
+def _lists_keys(items: Sequence[Any]) -> bool:
+    """Tell keys from a list of names, which has only text and no repeats."""
+    if not all(map(pd.api.types.is_scalar, items)):
+        return False
+    return not all(isinstance(item, str) for item in items) or len(set(items)) < len(items)
+
+
+def names_in(by: Any) -> list[str]:
+    """The names among the parts of ``by``, for any variable."""
+    each = by.values() if isinstance(by, Mapping) else [by]
+    return [part for one in each for part in by_parts(one) if isinstance(part, str)]
+
+
+def find_groups(by: Any, like: xr.DataArray, subject: str, argument: str = "by") -> Groups | None:
+    """Group the values of ``like``. Messages call them ``subject``, and the keys ``argument``."""
+    matcher = Matcher(like, like.dims, [like.dims], argument, "key", subject)
+    keys = [_match(part, matcher) for part in by_parts(by)]
     if not keys:
         return None
-    sizes = {dim: like.sizes[dim] for dim in like.dims if any(dim in key.dims for key in keys)}
-    parts = [_label(key, sizes) for key in keys]
+    sizes = {dim: like.sizes[dim] for dim in like.dims if any(dim in at.dims for _, at in keys)}
+    parts = [_label(values, where, sizes, argument) for values, where in keys]
     codes, labels = parts[0] if len(parts) == 1 else _combine(parts)
-    return Groups(xr.Variable(list(sizes), codes.reshape(list(sizes.values()))), labels)
+    return Groups(xr.Variable(list(sizes), codes.reshape(list(sizes.values()))), labels, keys)
 
 
-def _key_variable(part: Any, like: xr.DataArray, subject: str) -> xr.Variable:
+def _match(part: Any, matcher: Matcher) -> Key:
+    name = part if isinstance(part, str) else getattr(part, "name", None)
     if isinstance(part, str):
-        return _named_keys(part, like, subject)
-    if isinstance(part, pd.Series):
-        part = _series_keys(part, like, subject)
-    if isinstance(part, xr.DataArray):
-        return _aligned_keys(part, like, subject)
-    if part.shape != like.shape:
-        raise ValueError(
-            f"by has shape {part.shape}, but {subject} has shape {like.shape}. Give one key per "
-            "score, or a DataArray over some of the dims."
-        )
-    return xr.Variable(like.dims, np.asarray(part))
+        values, where = as_labels(_named_keys(part, matcher))
+    elif isinstance(part, xr.DataArray) and _has_made_up_dim(part, matcher.dims):
+        values, where = matcher.match(part.to_series())
+    else:
+        values, where = matcher.match(part)
+    return values.to_flat_index().rename(name or None), where
 
 
-def _named_keys(name: str, like: xr.DataArray, subject: str) -> xr.Variable:
-    available = list(dict.fromkeys([*like.dims, *like.coords]))
+def _has_made_up_dim(keys: xr.DataArray, dims: Dims) -> bool:
+    """Whether these are a column or a ``pm.Data`` whose only dim nobody has named."""
+    made_up = {("index",), ("dim_0",), (f"{keys.name}_dim_0",)}
+    is_own = any(dim in keys.dims or str(dim).startswith(f"{keys.name}_dim_") for dim in dims)
+    return keys.dims in made_up and not is_own
+
+
+def _named_keys(name: str, matcher: Matcher) -> xr.Variable:
+    available = list(dict.fromkeys([*matcher.dims, *matcher.like.coords]))
     if name not in available:
         choices = f"Choose from {listing(available)}, or pass" if available else "Pass"
         raise ValueError(
-            f"by names {name!r}, which is not a dim or coordinate of {subject}. {choices} an "
-            "array of group keys. To group only some variables, use by={variable: ...}."
+            f"{matcher.argument} names {name!r}, which is not a dim or coordinate of "
+            f"{matcher.subject}. {choices} an array of group keys. To group only some variables, "
+            "use var_names or by={variable: ...}."
         )
-    return like[name].variable.to_base_variable()
+    return matcher.like[name].variable
 
 
-def _series_keys(series: pd.Series, like: xr.DataArray, subject: str) -> xr.DataArray:
-    dim = series.index.name
-    if dim not in like.dims:
-        if like.ndim != 1:
-            raise ValueError(
-                f"by is a Series, but its index is not named after a dim of {subject}. Name it "
-                f"with rename_axis, as one of {listing(like.dims)}."
-            )
-        dim = like.dims[0]
-    return xr.DataArray(series.to_numpy(), dims=[dim], coords={dim: series.index.to_flat_index()})
-
-
-def _aligned_keys(keys: xr.DataArray, like: xr.DataArray, subject: str) -> xr.Variable:
-    if extra := [dim for dim in keys.dims if dim not in like.dims]:
-        raise ValueError(
-            f"by has the dim {listing(extra)}, which the scores of {subject} lack. Give keys over "
-            f"some of ({listing(like.dims)}). To group only some variables, use "
-            "by={variable: ...}."
-        )
-    aligned = keys.variable.to_base_variable()
-    for dim in keys.dims:
-        if dim in keys.indexes and dim in like.indexes:
-            positions = _match_labels(keys.indexes[dim], like.indexes[dim], f"{dim!r} of {subject}")
-            aligned = aligned.isel({dim: positions})
-        elif keys.sizes[dim] != like.sizes[dim]:
-            raise ValueError(
-                f"by has {keys.sizes[dim]:,} keys along {dim!r}, but {subject} has "
-                f"{like.sizes[dim]:,} values. Give one key for each."
-            )
-    return aligned
-
-
-def _match_labels(given: pd.Index, wanted: pd.Index, where: str) -> np.ndarray | slice:
-    given, wanted = given.to_flat_index(), wanted.to_flat_index()
-    if given.equals(wanted):
-        return slice(None)
-    if not given.is_unique:
-        raise ValueError(
-            f"by repeats labels, so it cannot be matched to {where}. Give it the same labels in "
-            "the same order, or each label once."
-        )
-    positions = given.get_indexer(wanted)
-    if (positions < 0).any():
-        raise ValueError(
-            f"by has no key for the labels {listing(wanted[positions < 0])} along {where}. Give "
-            "it those labels, or pass a NumPy array to match by position."
-        )
-    return positions
-
-
-def _label(key: xr.Variable, sizes: dict[Any, int]) -> tuple[np.ndarray, np.ndarray]:
+def _label(
+    values: pd.Index, where: xr.Variable, sizes: dict[Any, int], argument: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Flat codes over ``sizes`` and their labels, in order of appearance."""
-    key = key.transpose(*(dim for dim in sizes if dim in key.dims))
-    codes, values = pd.factorize(key.values.ravel(), use_na_sentinel=False)
-    labels = np.array([_as_text(value) for value in values], dtype=object)
+    where = where.transpose(*(dim for dim in sizes if dim in where.dims))
+    codes, distinct = values[where.values.ravel()].factorize(use_na_sentinel=False)
+    # Floats go through NumPy, where a float32 is spelled with its own few digits.
+    spelled = distinct.to_numpy() if distinct.dtype.kind == "f" else distinct
+    labels = np.array([_as_text(value) for value in spelled], dtype=object)
     if (repeated := pd.Index(labels).duplicated()).any():
         raise ValueError(
-            f"by has different keys that read {listing(labels[repeated])}. Use keys of one type."
+            f"{argument} has different keys that read {listing(labels[repeated])}. Use keys of "
+            "one type."
         )
-    spread = xr.Variable(key.dims, codes.reshape(key.shape)).set_dims(sizes).transpose(*sizes)
+    spread = xr.Variable(where.dims, codes.reshape(where.shape)).set_dims(sizes).transpose(*sizes)
     return spread.values.ravel(), labels
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.arguments import Names, select_variables
+from pymc_surprisal.arrays.matching import Dims, as_labels
 from pymc_surprisal.messages import listing
 from pymc_surprisal.scores.layout import scored_names
 
 Coords = Mapping[str, Any]
-Dims = tuple[Hashable, ...]
 
 FIELDS = ("surprisal", "tail_prob", "tail_prob_lower", "tail_prob_upper", "anomaly", "pareto_k")
 
@@ -95,12 +95,6 @@ class Selection:
         flagged = self.field("anomaly")
         rows = np.flatnonzero(flagged) if flagged_only else np.arange(flagged.size)
         return rows[np.lexsort((-self.field("surprisal")[rows], self.field("tail_prob")[rows]))]
-
-
-def as_labels(array: xr.Variable) -> tuple[pd.Index, xr.Variable]:
-    """Split an array into its values and their places, since NumPy would lose a time zone."""
-    values = array.to_index() if array.ndim == 1 else pd.Index(array.values.ravel())
-    return values, xr.Variable(array.dims, np.arange(array.size).reshape(array.shape))
 
 
 def select(

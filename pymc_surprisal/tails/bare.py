@@ -1,14 +1,14 @@
 """``tail_prob``: tail probabilities for surprisals from any source."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.arrays.containers import as_labelled
-from pymc_surprisal.arrays.groups import by_parts, by_variable, find_groups
+from pymc_surprisal.arrays.containers import as_labelled, as_variables, is_frame
+from pymc_surprisal.arrays.groups import by_parts, by_variable, find_groups, names_in
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.tails.auto import Request
 from pymc_surprisal.tails.by_group import Grouped, estimate
@@ -27,8 +27,9 @@ def tail_prob(
 
     Parameters
     ----------
-    surprisal : array_like, Series, DataArray or Dataset
-        Minus the log-density of each observation. Each variable of a Dataset has its own tail.
+    surprisal : array_like, Series, DataFrame, DataArray or Dataset
+        Minus the log-density of each observation. Each column of a DataFrame and each variable
+        of a Dataset has its own tail.
     tail : {"auto", "empirical", "gpd", "robust"}, default "auto"
         - ``"empirical"``: the share of the surprisals that are at least as large.
         - ``"gpd"``: a generalised Pareto distribution fitted to the largest surprisals. All
@@ -43,15 +44,16 @@ def tail_prob(
         The share of the surprisals that a tail is fitted to: by default 0.1 for ``"gpd"``
         and 0.2 for ``"robust"``.
     by : str, array_like, list of these, or mapping, optional
-        Gives each group its own tail. Names are dims, coordinates or index levels. A DataArray
-        or Series of keys is matched by label, and a NumPy array by position. A mapping gives
-        each variable of a Dataset its own ``by``.
-    reference : array_like, Series, DataArray or Dataset, optional
+        Gives each group its own tail. Names are dims, coordinates, index levels or columns. A
+        DataArray of keys is matched by label, and an array or list by position. A Series is
+        matched by label, or by position where either side's labels are just 0, 1, 2, ...; one
+        that could be matched both ways is refused. A mapping gives each variable its own ``by``.
+    reference : array_like, Series, DataFrame, DataArray or Dataset, optional
         Earlier surprisals to take the tail from, so that even one new point can be judged.
 
     Returns
     -------
-    ndarray, Series, DataArray or Dataset
+    ndarray, Series, DataFrame, DataArray or Dataset
         Probabilities, of the kind and with the labels of ``surprisal``. NaN stays NaN and an
         infinite surprisal gets 0; neither affects the others. The attrs of a labelled result
         give the method used and, for a single fitted tail, its parameters.
@@ -91,15 +93,15 @@ def tail_prob(
         result = estimate(grouped, request, _earlier(reference, data.name, own_by))
         return xr.DataArray(result.prob, data.coords, data.dims, data.name, result.attrs)
 
-    if isinstance(surprisal, xr.Dataset):
-        _check_dataset(surprisal, reference)
-        each_by = by_variable(by, map(str, surprisal))
-        probs = {
-            name: judge(as_labelled(data, f"surprisal[{name!r}]"), each_by[str(name)]).variable
-            for name, data in surprisal.items()
-        }
-        return xr.Dataset(probs, surprisal.coords)
-    return _same_kind(judge(as_labelled(surprisal, "surprisal"), by), surprisal)
+    if is_frame(reference):
+        reference = as_variables(reference, "reference", names_in(by))
+    if not (isinstance(surprisal, xr.Dataset) or is_frame(surprisal)):
+        return _same_kind(judge(as_labelled(surprisal, "surprisal"), by), surprisal)
+    variables = as_variables(surprisal, "surprisal", names_in(by))
+    _check_reference(variables, reference)
+    each_by = by_variable(by, variables)
+    probs = {name: judge(data, each_by[name]) for name, data in variables.items()}
+    return _same_table(probs, surprisal)
 
 
 def _no_model() -> NoReturn:
@@ -114,13 +116,11 @@ def _refuse_scores(data: Any, argument: str) -> None:
         )
 
 
-def _check_dataset(surprisal: xr.Dataset, reference: Any) -> None:
-    if not surprisal.data_vars:
-        raise ValueError("There is nothing to score: the Dataset of surprisals is empty.")
+def _check_reference(surprisal: Mapping[Hashable, xr.DataArray], reference: Any) -> None:
     if len(surprisal) > 1 and reference is not None and not isinstance(reference, Mapping):
         raise TypeError(
-            f"Each of {listing(surprisal)} has its own tail, so reference must be a Dataset with "
-            "the same variables."
+            f"Each of {listing(surprisal)} has its own tail, so reference must be a Dataset or "
+            "DataFrame with the same variables."
         )
 
 
@@ -156,3 +156,13 @@ def _same_kind(prob: xr.DataArray, given: Any) -> Any:
     if isinstance(given, np.ma.MaskedArray):
         return np.ma.MaskedArray(prob.values, mask=np.ma.getmaskarray(given).copy())
     return prob.values[()]
+
+
+def _same_table(probs: Mapping[Hashable, xr.DataArray], given: Any) -> Any:
+    if isinstance(given, xr.Dataset):
+        return xr.Dataset({name: prob.variable for name, prob in probs.items()}, given.coords)
+    columns = {name: prob.values for name, prob in probs.items()}
+    if isinstance(given, pd.DataFrame):
+        names = given.columns[[name in columns for name in given.columns]]
+        return pd.DataFrame(columns, given.index).set_axis(names, axis=1)
+    return type(given)(columns)

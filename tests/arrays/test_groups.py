@@ -112,7 +112,7 @@ def test_a_key_may_be_missing_only_where_the_value_is():
     [
         ("town", ValueError, "'town', which is not a dim or coordinate.*'day', 'site', 'region'"),
         (3, TypeError, "by takes the name"),
-        ([0, 1, 0, 1], TypeError, "Wrap a list of keys"),
+        (["site", 3, np.arange(4)], TypeError, "by takes the name"),
         (np.arange(4), ValueError, r"shape \(4,\).*one key per score"),
         (xr.DataArray([1, 2], dims="other"), ValueError, "dim 'other'"),
         (xr.DataArray([1, 2], dims="site"), ValueError, "2 keys along 'site'"),

@@ -214,7 +214,7 @@ class TestX:
             (np.arange(299), r"shape \(299,\), which fits none"),
             (height[1:], "one value for each label"),
             (height[1:].to_xarray(), "one value for each label"),
-            (xr.DataArray(np.ones((300, 2)), dims=["player", "z"]), "x has the dims 'z'"),
+            (xr.DataArray(np.ones((300, 2)), dims=["player", "z"]), "x has the dim 'z'"),
         ],
     )
     def test_a_mismatch_is_refused(self, x, message):

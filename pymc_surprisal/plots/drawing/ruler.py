@@ -47,9 +47,9 @@ class Ruler:
 def ruler_for(name: str, labels: pd.Index) -> Ruler:
     """Place labels by their value, or else one category after another. A missing one is NaN."""
     if labels.dtype == object and labels.nlevels == 1:
-        labels = (
-            pd.DatetimeIndex(labels) if labels.inferred_type == "date" else labels.infer_objects()
-        )
+        labels = _from_objects(labels)
+    if isinstance(labels, pd.PeriodIndex) and labels.min() < labels.max():
+        labels = labels.to_timestamp()
     # A lone date is a category, since Matplotlib would stretch its axis over years.
     if isinstance(labels, pd.DatetimeIndex) and labels.min() < labels.max():
         if labels.tz is None:
@@ -68,6 +68,13 @@ def ruler_for(name: str, labels: pd.Index) -> Ruler:
         return Ruler(name, labels.to_numpy(dtype=float, na_value=np.nan))
     codes, categories = labels.factorize(sort=isinstance(labels, pd.CategoricalIndex))
     return Ruler(name, np.where(codes < 0, np.nan, codes), categories)
+
+
+def _from_objects(labels: pd.Index) -> pd.Index:
+    kind = labels.dropna().inferred_type
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.Index(labels.to_numpy(na_value=np.nan).astype(float))
+    return pd.DatetimeIndex(labels) if kind == "date" else labels.infer_objects()
 
 
 def cell_ruler(name: str, labels: pd.Index) -> Ruler:
