@@ -4,11 +4,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 _BLOCK_VALUES = 2**17  # sorted at once: bounds the memory, and stays in cache
+# Two values are equally far from their median, however far apart they are.
+_FEWEST_VALUES = 3
 
 
 def running_median_and_mad(series: np.ndarray, bandwidth: int) -> tuple[np.ndarray, np.ndarray]:
     """Both statistics for each full window along the rows of a matrix, skipping NaN.
 
+    A window with fewer than three values has neither.
     SciPy's median filter cannot serve: it has no rule for NaN, and each window's deviations
     are from that window's own median.
     """
@@ -43,4 +46,4 @@ def _median_of_sorted(values: np.ndarray) -> np.ndarray:
     lower = np.take_along_axis(values, (counts - 1) // 2, axis=-1)
     upper = np.take_along_axis(values, counts // 2, axis=-1)
     with np.errstate(invalid="ignore"):  # infinities of both signs
-        return (lower / 2 + upper / 2)[..., 0]
+        return np.where(counts < _FEWEST_VALUES, np.nan, lower / 2 + upper / 2)[..., 0]

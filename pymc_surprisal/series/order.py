@@ -1,0 +1,179 @@
+"""Which points along a dim make up one series, and in what order."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_surprisal.arrays.containers import as_index
+from pymc_surprisal.arrays.groups import Groups
+from pymc_surprisal.messages import listing, warn
+
+_ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?"
+_FOR_PANELS = (
+    "If this is a long panel, give it a MultiIndex with levels for time and series and pass the "
+    "time level as dim, or unstack it."
+)
+
+
+@dataclass(frozen=True)
+class Order:
+    """The positions along ``dim``, series after series, and the length of each series."""
+
+    dim: Hashable
+    positions: np.ndarray
+    lengths: np.ndarray
+
+
+def find_order(data: xr.DataArray, time: Hashable | None, groups: Groups | None) -> Order:
+    """``time`` names a dim, an index level or a coordinate, and ``groups`` are those of ``by``."""
+    dim = _series_dim(data, time)
+    group, index = _groups_along(groups, dim, data.sizes[dim]), data.get_index(dim)
+    if isinstance(index, pd.MultiIndex) and (time in (None, dim) or time in index.names):
+        when, series = _of_levels(index, None if time == dim else time, group)
+    elif time in (None, dim):
+        _warn_of_unused_dates(data, dim)
+        series = _split(index, group)
+        when = _dates_or_positions(index, series)
+    else:
+        labels = as_index(data[time].variable)[0]
+        when, series = _ranks(labels), _split(labels, group)
+    if (undated := when < 0).any():
+        warn(f"{undated.sum():,} points along {dim!r} have no date, so they are not scored.")
+    positions = np.lexsort((when, series))
+    positions = positions[~undated[positions]]
+    return Order(dim, positions, np.bincount(series[positions]))
+
+
+def _series_dim(data: xr.DataArray, time: Hashable | None) -> Hashable:
+    if not data.ndim:
+        raise ValueError("y is a single number. hampel needs a series.")
+    if time is None and data.ndim == 1:
+        return data.dims[0]
+    names = dict.fromkeys([*data.dims, *(key for key in data.coords if data[key].ndim == 1)])
+    if time not in names:
+        problem = "y has several dims" if time is None else f"y has no dim {time!r}"
+        raise ValueError(
+            f"{problem}. Pass dim= with the one that the series run along, from {listing(names)}."
+        )
+    return data[time].dims[0]
+
+
+def _groups_along(groups: Groups | None, dim: Hashable, length: int) -> np.ndarray:
+    """Number the positions along a dim by the groups that they have, across the other dims."""
+    if groups is None or dim not in groups.codes.dims:
+        return np.zeros(length, dtype=int)
+    codes = groups.codes.transpose(dim, ...).values.reshape(length, -1)
+    return codes[:, 0] if codes.shape[1] == 1 else np.unique(codes, axis=0, return_inverse=True)[1]
+
+
+def _as_dates(labels: pd.Index) -> pd.Index | None:
+    """Dates, periods or durations, also where they come as objects or as ISO text."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(np.asarray(labels))
+    present = labels.dropna()
+    if labels.dtype.kind in "mM" or present.inferred_type in ("date", "datetime", "period"):
+        return labels
+    if present.inferred_type == "string" and present.str.fullmatch(_ISO_DATE).all():
+        dates = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
+        return dates if dates.notna().sum() == len(present) else None
+    return None
+
+
+def _ranks(labels: pd.Index) -> np.ndarray:
+    """The place of each label in time, or -1 for a missing one."""
+    dates = _as_dates(labels)
+    if dates is None and labels.inferred_type == "string":
+        raise ValueError(
+            f"The labels {listing(labels, 3)} are text, which gives no order in time. Convert "
+            "them with pd.to_datetime, or to numbers."
+        )
+    return (labels if dates is None else dates).factorize(sort=True)[0]
+
+
+def _dates_or_positions(index: pd.Index, series: np.ndarray) -> np.ndarray:
+    if (dates := _as_dates(index)) is not None:
+        return _ranks(dates)
+    # Numbers may be times, but also what a frame had as its index before it was sorted by date.
+    if not _is_unnamed(index) and index.dtype.kind in "iuf":
+        each = index.to_series().groupby(series)
+        if not (each.is_monotonic_increasing | each.is_monotonic_decreasing).all():
+            warn(
+                f"The numbers along {index.name!r} are out of order, and the windows take the "
+                f"points as they come. If those numbers are times, sort y by them. {_FOR_PANELS}"
+            )
+    return np.arange(len(index))
+
+
+def _is_unnamed(labels: pd.Index) -> bool:
+    return labels.name in (None, "index") or str(labels.name).startswith("dim_")
+
+
+def _is_sorted(labels: pd.Index) -> bool:
+    return labels.is_monotonic_increasing or labels.is_monotonic_decreasing
+
+
+def _warn_of_unused_dates(data: xr.DataArray, dim: Hashable) -> None:
+    for name, coord in data.coords.items():
+        is_beside = name != dim and coord.dims == (dim,) and data[dim].dtype.kind != "M"
+        if is_beside and coord.dtype.kind == "M" and not _is_sorted(as_index(coord.variable)[0]):
+            warn(
+                f"The dates in {name!r} are out of order, and the windows take the points as they "
+                f"come along {dim!r}. To sort them by those dates, pass dim={name!r}."
+            )
+
+
+def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
+    """Groups that share times are separate series. Others, such as weekdays, make up one."""
+    one_series = np.zeros_like(group)
+    if labels.is_unique:
+        if group.any() and labels.dtype.kind in "iu" and _is_unnamed(labels):
+            warn(
+                "by gives each group its own tail, but y has no times that show the groups to be "
+                f"separate series, so they share windows. {_FOR_PANELS}"
+            )
+        return one_series
+    pairs = pd.MultiIndex.from_arrays([labels, group])[labels.notna()]
+    if pairs.is_unique:
+        return group
+    is_panel = not pairs.unique().get_level_values(0).is_unique
+    if is_panel or _as_dates(labels) is not None:
+        within = " within the groups of by" if is_panel else ""
+        warn(f"The times of y repeat{within}, and such points share windows. {_FOR_PANELS}")
+    return group if is_panel else one_series
+
+
+def _of_levels(
+    index: pd.MultiIndex, time: Hashable | None, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One level is time, and each combination of the others is a series."""
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    number = _time_level(levels, group) if time is None else index.names.index(time)
+    if number is None:
+        warn(
+            f"It is not clear which of the levels {listing(index.names)} of y's MultiIndex is "
+            "time, so the windows take the rows as they come. For a panel, pass the time level as "
+            "dim. For one series in this order, pass y.reset_index(drop=True)."
+        )
+        return np.arange(len(index)), np.zeros_like(group)
+    if not index.dropna().is_unique:
+        warn("The MultiIndex of y repeats, and such points share windows. Give each its own label.")
+    others = [np.zeros_like(group), *(at for n, at in enumerate(index.codes) if n != number)]
+    return _ranks(levels[number]), pd.Series(group).groupby(others).ngroup().to_numpy()
+
+
+def _time_level(levels: list[pd.Index], group: np.ndarray) -> int | None:
+    """The level that is time, unless another could subdivide it, as hours do a date."""
+    n_groups = len(pd.unique(group))
+    free = [
+        number
+        for number, level in enumerate(levels)
+        if len(pd.MultiIndex.from_arrays([level, group]).unique()) > n_groups
+    ]
+    numeric = [number for number in free if levels[number].dtype.kind in "iuf"]
+    dated = [n for n, level in enumerate(levels) if _as_dates(level.unique()) is not None]
+    if dated := [number for number in dated if number in free] or dated:
+        return dated[0] if len(dated) == 1 and max(numeric, default=-1) < dated[0] else None
+    return numeric[0] if numeric and numeric == free[-1:] else None
