@@ -7,6 +7,8 @@ from math import prod
 import numpy as np
 import xarray as xr
 
+from pymc_surprisal.fit.pairing import laid_out_like
+
 
 class StoredLikelihood:
     """See ``protocols.Likelihood`` and ``LogDensity``, both of which this is."""
@@ -31,7 +33,7 @@ class StoredLikelihood:
         self._joint = [dim for dim in joint if dim in self._array.dims]
         # A template of one draw's shape and labels, made without reading anything.
         first = self._array.isel(dict.fromkeys(self._sample_dims, 0))
-        self.observed = None if observed is None else _like(observed, first)
+        self.observed = None if observed is None else laid_out_like(observed, first)
         self._missing = _missing(self.observed, first)
         order = [
             d for d in (first if self.observed is None else self.observed).dims if d in first.dims
@@ -82,22 +84,6 @@ class StoredLikelihood:
 
 def _columns(block: np.ndarray, offset: int, points: np.ndarray) -> np.ndarray:
     return np.array(block.take(points - offset, axis=1).T, dtype=float, order="C")
-
-
-def _like(observed: xr.DataArray, first: xr.DataArray) -> xr.DataArray:
-    """Return the observed data with the labels of the log-likelihood, in its order."""
-    # Converters that know no dims make up names, and not always the same ones in each group.
-    if set(first.dims).isdisjoint(observed.dims) and observed.shape[: first.ndim] == first.shape:
-        observed = observed.rename(dict(zip(observed.dims, first.dims, strict=False)))
-        observed = observed.drop_vars(first.dims, errors="ignore")
-    try:
-        _, observed = xr.align(first, observed, join="left")
-    except ValueError as error:
-        raise ValueError(
-            f"log_likelihood and observed_data do not hold the same observations of "
-            f"{first.name!r} ({error}). Give both the same dims and coords."
-        ) from error
-    return observed.compute()
 
 
 def _missing(observed: xr.DataArray | None, first: xr.DataArray) -> xr.DataArray:
