@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_surprisal import compat
-from pymc_surprisal.fit import bambi
+from pymc_surprisal.fit import bambi, bambi_frames, bambi_rebuilt
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,7 @@ def read_fit(idata: Any, model: Any) -> Fit:
         raise TypeError(
             "The first argument is a model. The posterior comes first: pass (idata, model)."
         )
-    if model is None:
-        model = pm.Model.get_context(error_if_none=False)
-    elif not _is_model(model):
-        raise TypeError(
-            f"model must be a PyMC or Bambi model, not {type(model).__name__}. Pass "
-            "(idata, model), and all options by keyword."
-        )
+    model = pm.Model.get_context(error_if_none=False) if model is None else _unwrapped(model)
     groups = _groups(idata)
     if model is None and "log_likelihood" not in groups:
         raise ValueError(
@@ -50,10 +44,30 @@ def read_fit(idata: Any, model: Any) -> Fit:
             "model as the second argument, or call this inside its `with` block."
         )
     if bambi.is_bambi_model(model):
-        return Fit(groups, bambi.pymc_model_of(model), model)
+        return _bambi_fit(groups, model)
     if model is not None and "posterior" in groups:
         bambi.refuse_inner_model(groups["posterior"].attrs)
     return Fit(groups, model)
+
+
+def _bambi_fit(groups: Mapping[str, xr.Dataset], model: Any) -> Fit:
+    pymc_model = bambi.pymc_model_of(model)
+    bambi_rebuilt.check_if_rebuilt(model, groups)
+    if bambi.response_of(model).is_weighted:
+        pymc_model, _ = bambi_frames.on_frame(model, bambi.frame_of(model))
+    return Fit(groups, pymc_model, model)
+
+
+def _unwrapped(model: Any) -> Any:
+    """pymc-marketing, CausalPy and every ModelBuilder keep their PyMC model as ``model``."""
+    if _is_model(model):
+        return model
+    if _is_model(held := getattr(model, "model", None)):
+        return held
+    raise TypeError(
+        f"model must be a PyMC or Bambi model, not {type(model).__name__}, or else hold one as "
+        "its `model` once it is fitted. Pass (idata, model), and all options by keyword."
+    )
 
 
 def _is_model(candidate: Any) -> bool:
