@@ -15,6 +15,7 @@ from pymc.distributions.timeseries import (
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.basic import MvNormalRV
 
+from pymc_surprisal.fit.extras import is_from_extras
 from pymc_surprisal.symbolic.graphs import op_of
 
 
@@ -32,6 +33,11 @@ def as_steps(rv: Variable, value: Variable, past: Variable) -> Steps | None:
         if isinstance(op_of(rv), kind):
             return split(rv.owner, value, past)
     return None
+
+
+def filters_gaps(rv: Variable) -> bool:
+    """Say whether a series integrates its gaps out itself, so that its past has NaN in them."""
+    return is_from_extras(op_of(rv), "KalmanFilterRV")
 
 
 def _in_two_parts(start: Variable, order: int, later: Variable, value: Variable) -> Steps:
