@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_surprisal.arrays.groups import Groups, by_parts, by_variable, find_groups
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.scores import layout
-from pymc_surprisal.scores.flags import find_cutoff, is_flagged, warn_of_likely_values
+from pymc_surprisal.scores.flags import find_cutoff, is_flagged, warn_if_too_narrow
 from pymc_surprisal.scores.reference import (
     check_covers,
     check_same_grouping,
@@ -45,6 +45,15 @@ class Prepared:
     reference: Grouped | None
     known_assumed: xr.DataArray | None = None  # from an earlier call, to be kept even if unused
 
+    @property
+    def data(self) -> Grouped:
+        return Grouped(self.scored.surprisal, self.groups, self.scored.extras)
+
+    @property
+    def extra_suffixes(self) -> list[str]:
+        inherited = self.reference.extras if self.reference else ()
+        return [*self.scored.extras, *(f"reference_{end}" for end in inherited)]
+
 
 def check_request(
     observed: Mapping[str, xr.DataArray], settings: Settings, reference: xr.Dataset | None = None
@@ -68,13 +77,14 @@ def assemble(
     variables: Mapping[str, Scored], settings: Settings, reference: xr.Dataset | None = None
 ) -> xr.Dataset:
     """Add tail probabilities and flags to surprisals, and lay them all out as scores."""
-    _check_names(
-        {name: [each.observed, each.surprisal] for name, each in variables.items()},
-        {name: each.extras for name, each in variables.items()},
-    )
     by = narrow_by(settings.by, variables)
     settings = replace(settings, by=by, referenced=reference is not None)
-    return build_scores(_prepare(variables, settings, reference), settings)
+    prepared = _prepare(variables, settings, reference)
+    _check_names(
+        {name: [each.observed, each.surprisal] for name, each in variables.items()},
+        {name: each.extra_suffixes for name, each in prepared.items()},
+    )
+    return build_scores(prepared, settings)
 
 
 def build_scores(variables: Mapping[str, Prepared], settings: Settings) -> xr.Dataset:
@@ -83,16 +93,12 @@ def build_scores(variables: Mapping[str, Prepared], settings: Settings) -> xr.Da
     cutoff = find_cutoff(estimates, settings)
     parts = []
     for name, result in estimates.items():
-        scored, flags = variables[name].scored, is_flagged(result.prob, cutoff, settings)
-        if (
-            "robust" in result.methods
-            and settings.keeps_log_density
-            and scored.observed is not None
-        ):
-            warn_of_likely_values(name, scored.observed, scored.surprisal.values[flags], cutoff)
+        flags = is_flagged(result.prob, cutoff, settings)
+        warn_if_too_narrow(name, variables[name].data, result, flags, settings)
         parts.append(_lay_out(name, variables[name], result, flags))
     scores = xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
-    scores.attrs = {SETTINGS_ATTR: layout.write_record(settings, variables, cutoff)}
+    extras = {name: each.extra_suffixes for name, each in variables.items()}
+    scores.attrs = {SETTINGS_ATTR: layout.write_record(settings, extras, cutoff)}
     return scores
 
 
@@ -146,9 +152,19 @@ def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
         tail_fraction=settings.tail_fraction,
         for_fdr=settings.fdr is not None,
         ci_prob=settings.ci_prob,
+        counts=_are_counts(variable.scored.observed, settings),
     )
-    data = Grouped(variable.scored.surprisal, variable.groups)
-    return estimate(data, request, variable.reference)
+    return estimate(variable.data, request, variable.reference)
+
+
+def _are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | None:
+    """Whether a model's surprisals are of whole numbers. None where the scores cannot tell."""
+    if observed is None or settings.density is None or observed.dtype.kind not in "biuf":
+        return None
+    if settings.fdr is None and settings.tail != "robust":
+        return None  # No other tail asks, and the answer takes a pass over the data.
+    # A density at a whole number is about the mass of all that rounds to it, so it serves too.
+    return observed.dtype.kind != "f" or not (np.nan_to_num(observed.values) % 1).any()
 
 
 def _lay_out(name: str, variable: Prepared, result: Estimate, flags: np.ndarray) -> xr.Dataset:
@@ -190,4 +206,6 @@ def _reference_variables(dim: str, reference: Grouped) -> dict[str, xr.Variable]
     variables = {"reference_surprisal": xr.Variable(dim, reference.surprisal.values)}
     if reference.groups is not None:
         variables["reference_key"] = xr.Variable(dim, reference.groups.keys().values)
+    for end, extra in reference.extras.items():
+        variables[f"reference_{end}"] = xr.Variable(dim, extra.values)
     return variables

@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
-from scipy.stats import false_discovery_control
+from scipy.stats import binom, false_discovery_control
 
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.scores.settings import Settings
-from pymc_surprisal.tails.by_group import Estimate
+from pymc_surprisal.tails.by_group import Estimate, Grouped
 from pymc_surprisal.tails.options import DEFAULT_FRACTIONS, fraction_for
 
-_FAR_ABOVE_CUTOFF = 3
+# Flags are too many at this multiple of what alpha allows, if chance cannot explain them. A few
+# outliers in a small sample stay short of that.
+_FAR_MORE = 3
+_BEYOND_CHANCE = 1e-4
 
 
 def find_cutoff(estimates: Mapping[str, Estimate], settings: Settings) -> float:
@@ -33,23 +35,28 @@ def is_flagged(prob: np.ndarray, cutoff: float, settings: Settings) -> np.ndarra
     return prob < cutoff if settings.fdr is None else prob <= cutoff
 
 
-def warn_of_likely_values(
-    name: str, observed: xr.DataArray, flagged_surprisals: np.ndarray, cutoff: float
+def warn_if_too_narrow(
+    name: str, data: Grouped, estimate: Estimate, flags: np.ndarray, settings: Settings
 ) -> None:
-    """Point out flags among counts that the model itself finds unremarkable.
-
-    The probability of a count is exp(-surprisal), and its tail probability can be no smaller.
-    A tail learned from the surprisals alone cannot know that, and takes the rarer outcome of
-    binary data for a cluster of outliers.
-    """
-    likely = np.count_nonzero(flagged_surprisals < -np.log(_FAR_ABOVE_CUTOFF * cutoff))
-    values = observed.values
-    if likely and values.dtype.kind in "biuf" and not (np.nan_to_num(values) % 1).any():
+    """Point out that the model's own probabilities flag far more points than ``alpha`` allows."""
+    # New data may simply have changed, and without a likelihood there is none to widen.
+    if "assumed" not in estimate.methods or settings.referenced or settings.density is None:
+        return
+    judged = np.zeros(flags.size, dtype=bool)
+    for label, where in data.members().items():
+        judged[where] = label in estimate.fits and estimate.fits[label].tail == "assumed"
+    judged &= np.isfinite(data.flat())
+    if (left_out := data.flat_extras.get("left_out")) is not None:
+        judged &= left_out != 1
+    n = np.count_nonzero(judged)
+    count = np.count_nonzero(judged & (flags & (estimate.prob < settings.alpha)).ravel())
+    expected = n * settings.alpha
+    if count > _FAR_MORE * expected and binom.sf(count - 1, n, settings.alpha) < _BEYOND_CHANCE:
         warn(
-            f"tail='robust' flags {likely:,} values of {name!r} because they stand apart from the "
-            "rest, but the model gives each a probability far above the cut-off "
-            f"{cutoff:.2g}. That happens when data take few values, such as 0 and 1. Score them "
-            "with tail='assumed'."
+            f"tail='assumed' flags {count:,} of {n:,} values of {name!r}, where alpha="
+            f"{settings.alpha:g} allows for about {expected:.2g}. The model may be too narrow: "
+            "try a heavier likelihood, such as StudentT for Normal or NegativeBinomial for "
+            "Poisson. If outliers may have dragged the fit, refit(idata, model) leaves them out."
         )
 
 

@@ -5,7 +5,7 @@ Saved scores must stay readable: a change of any name or meaning here needs a ne
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -16,7 +16,7 @@ import xarray as xr
 from pymc_surprisal.arrays.groups import find_groups
 from pymc_surprisal.messages import listing
 from pymc_surprisal.scores.settings import Settings, describe_by, is_by_name
-from pymc_surprisal.tails.options import SETTINGS_ATTR
+from pymc_surprisal.tails.options import SETTINGS_ATTR, TAIL_EXTRAS
 
 FORMAT_VERSION = 1
 
@@ -43,14 +43,19 @@ def reserved_names(name: str) -> list[str]:
     return [f"{name}_{suffix}" for suffix in _SUFFIXES]
 
 
-def write_record(settings: Settings, names: Iterable[str], cutoff: float) -> str:
-    """The JSON attr, which also holds the None and booleans that netCDF cannot."""
+def write_record(settings: Settings, extras: Mapping[str, Iterable[str]], cutoff: float) -> str:
+    """The JSON attr, which also holds the None and booleans that netCDF cannot.
+
+    ``extras`` has an entry for each variable: the suffixes of what only this call produced.
+    """
     record = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    names, by = list(names), describe_by(settings.by)
+    names, by = list(extras), describe_by(settings.by)
     if not is_by_name(by):
         # Where arrays are involved, the stored keys say all that there is to say.
         by = {name: [None] for name in names if not isinstance(by, dict) or name in by}
     record |= {"by": by, "variables": names, "cutoff": cutoff}
+    if produced := {name: list(suffixes) for name, suffixes in extras.items() if suffixes}:
+        record["extras"] = produced
     return json.dumps({"format_version": FORMAT_VERSION, **record}, default=lambda x: x.item())
 
 
@@ -110,6 +115,23 @@ def flag_cutoff(scores: xr.Dataset) -> float:
     return float(read_record(scores)["cutoff"])
 
 
+def recorded_extras(scores: xr.Dataset, name: str) -> list[str]:
+    """The suffixes of the results that only some calls produce. A user's variables are not."""
+    return read_record(scores).get("extras", {}).get(name, [])
+
+
+def extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """Those of the results that only some calls produce which the scores still have, by suffix."""
+    present = [end for end in recorded_extras(scores, name) if f"{name}_{end}" in scores]
+    return {end: scores[f"{name}_{end}"] for end in present if not end.startswith("reference_")}
+
+
+def tail_extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """The extras that the tail depends on, which therefore must not have been dropped."""
+    recorded = recorded_extras(scores, name)
+    return {end: _require(scores, f"{name}_{end}") for end in TAIL_EXTRAS if end in recorded}
+
+
 def recorded_by(scores: xr.Dataset, name: str) -> list[str | None] | None:
     """The names that grouped a variable, or [None] for arrays. None without groups."""
     by = read_record(scores)["by"]
@@ -151,12 +173,16 @@ def tail_fits(scores: xr.Dataset, name: str) -> pd.DataFrame:
 def reference_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray | None:
     """The finite surprisals that the tail was taken from, if those were a reference's.
 
-    The result has one dim. With ``by``, its coordinate ``group`` holds their text labels.
+    The result has one dim. With ``by``, its coordinate ``group`` holds their text labels. The
+    reference's ``tail_extras`` are coordinates too.
     """
     if not read_record(scores)["referenced"]:
         return None
     dim = f"{name}_reference_point"
     values = xr.DataArray(_column(scores, f"{name}_reference_surprisal", dim), dims=dim)
+    for end in TAIL_EXTRAS:
+        if f"reference_{end}" in recorded_extras(scores, name):
+            values.coords[end] = (dim, _column(scores, f"{name}_reference_{end}", dim))
     if not recorded_by(scores, name):
         return values
     return values.assign_coords(group=(dim, _column(scores, f"{name}_reference_key", dim)))

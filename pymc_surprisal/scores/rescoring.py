@@ -12,7 +12,6 @@ from pymc_surprisal.scores import layout
 from pymc_surprisal.scores.assemble import Prepared, Scored, build_scores
 from pymc_surprisal.scores.reference import check_same_grouping, tail_source
 from pymc_surprisal.scores.settings import Settings
-from pymc_surprisal.tails.by_group import Grouped
 from pymc_surprisal.tails.learned import TailFit
 from pymc_surprisal.tails.normal import normal_prob
 
@@ -121,8 +120,9 @@ def _recover(scores: xr.Dataset, name: str, by: Any, settings: Settings) -> Prep
     groups = find_groups(by, surprisal, repr(name))
     reference = tail_source(scores, name) if settings.referenced else None
     if reference is not None and groups is None:
-        reference = Grouped(reference.surprisal)
-    scored = Scored(scores.get(name), surprisal, scores.get(f"{name}_pareto_k"), assumed)
+        reference = replace(reference, groups=None)
+    extras = layout.extras(scores, name) | layout.tail_extras(scores, name)
+    scored = Scored(scores.get(name), surprisal, scores.get(f"{name}_pareto_k"), assumed, extras)
     return Prepared(scored, groups, reference, known)
 
 

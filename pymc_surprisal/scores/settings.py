@@ -68,11 +68,6 @@ class Settings:
             return NARROW_WINDOWS
         return None
 
-    @property
-    def keeps_log_density(self) -> bool:
-        """Whether the surprisals are a model's log-densities, with nothing taken off."""
-        return self.density is not None and not self.standardize
-
     def check_level(self, method: str) -> None:
         """Refuse to flag beyond the part of the sample that a fitted tail describes."""
         argument, level = ("alpha", self.alpha) if self.fdr is None else ("fdr", self.fdr)

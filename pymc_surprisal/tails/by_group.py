@@ -1,16 +1,18 @@
 """The tail probabilities of one variable: split into groups, learn each tail, apply it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from pymc_surprisal.arrays.groups import MISSING_KEY, Groups
 from pymc_surprisal.tails.auto import NO_TAIL, Choice, Request, choose_methods
-from pymc_surprisal.tails.learned import EmpiricalTail, ParetoTail, RobustTail, Tail, TailFit
+from pymc_surprisal.tails.learned import EmpiricalTail, ParetoTail, Tail, TailFit
+from pymc_surprisal.tails.options import TAIL_EXTRAS
 from pymc_surprisal.tails.pareto_ml import fit_pareto
-from pymc_surprisal.tails.robust import robust_fit
+from pymc_surprisal.tails.robust import robust_tail
 from pymc_surprisal.tails.sample import Sample, relative_rounding
 
 Members = Mapping[str | None, np.ndarray | slice]
@@ -22,9 +24,17 @@ class Grouped:
 
     surprisal: xr.DataArray
     groups: Groups | None = None
+    extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
 
     def flat(self) -> np.ndarray:
         return np.asarray(self.surprisal.values, dtype=np.float64).ravel()
+
+    @cached_property
+    def flat_extras(self) -> dict[str, np.ndarray]:
+        """The extras that bear on the tail, in the order of ``flat``."""
+        sizes = dict(self.surprisal.sizes)
+        known = {end: self.extras[end].variable for end in TAIL_EXTRAS if end in self.extras}
+        return {end: each.set_dims(sizes).values.ravel() for end, each in known.items()}
 
     def members(self) -> Members:
         """The flat positions of each group. Without ``by`` the one group is labelled None."""
@@ -67,8 +77,8 @@ def estimate(data: Grouped, request: Request, reference: Grouped | None = None) 
             "them in, with a key of their own if they belong to no group."
         )
     members = {label: where for label, where in members.items() if label != MISSING_KEY}
-    samples = _samples(data, members, reference)
-    choices, assumed = choose_methods(samples, request)
+    samples = _samples(data, members, reference, request.counts)
+    choices, assumed = choose_methods(samples, request, _uneven(data, members, reference))
     tails = _learn_tails(samples, choices)
 
     prob, band = _apply_tails(tails, values, members, request.ci_prob)
@@ -80,10 +90,9 @@ def estimate(data: Grouped, request: Request, reference: Grouped | None = None) 
     prob[np.isnan(values)] = np.nan
     prob[values == np.inf] = 0.0
 
-    fits = {
-        label: tails[label].fit if label in tails else TailFit(choice.method, samples[label].n)
-        for label, choice in choices.items()
-    }
+    fits = {label: TailFit(choice.method, samples[label].n) for label, choice in choices.items()}
+    # n also counts the points that a tail has set aside.
+    fits |= {label: tail.fit._replace(n=samples[label].n) for label, tail in tails.items()}
     shape = data.surprisal.shape
     return Estimate(
         prob.reshape(shape), None if band is None else band.reshape(2, *shape), fits, assumed
@@ -91,16 +100,29 @@ def estimate(data: Grouped, request: Request, reference: Grouped | None = None) 
 
 
 def _samples(
-    data: Grouped, members: Members, reference: Grouped | None
+    data: Grouped, members: Members, reference: Grouped | None, counts: bool | None
 ) -> dict[str | None, Sample]:
     source = data if reference is None else reference
-    values = source.flat()
+    values, left_out = source.flat(), source.flat_extras.get("left_out")
     known = members if reference is None else reference.members()
     rounding = max(relative_rounding(each.surprisal.dtype) for each in (data, source))
-    return {
-        label: Sample(values[known.get(label, slice(0))], rounding, held_out=reference is not None)
-        for label in members
-    }
+    samples = {}
+    for label in members:
+        where = known.get(label, slice(0))
+        unseen = None if left_out is None else left_out[where] == 1
+        samples[label] = Sample(values[where], rounding, reference is not None, counts, unseen)
+    return samples
+
+
+def _uneven(data: Grouped, members: Members, reference: Grouped | None) -> list[str | None]:
+    """The groups whose joint surprisals, with the reference's, differ in their number of values."""
+    sizes: dict[str | None, set[float]] = {label: set() for label in members}
+    for each in filter(None, (data, reference)):
+        if (size := each.flat_extras.get("group_size")) is not None:
+            is_scored = ~np.isnan(each.flat())
+            for label, where in each.members().items():
+                sizes.get(label, set()).update(size[where][is_scored[where]].tolist())
+    return [label for label, found in sizes.items() if len(found) > 1]
 
 
 def _learn_tails(
@@ -110,17 +132,16 @@ def _learn_tails(
     to_fit = {}
     for label, (method, excesses) in choices.items():
         if method == "empirical":
-            tails[label] = EmpiricalTail(samples[label])
+            tails[label] = EmpiricalTail(samples[label].fitted)
         elif excesses is not None and method == "robust":
-            kept, posterior = robust_fit(samples[label], excesses)
-            tails[label] = RobustTail(samples[label], excesses, kept, posterior)
+            tails[label] = robust_tail(samples[label], excesses.fraction)
         elif excesses is not None:
             to_fit[label] = excesses
-    # A tail with an end would call a new point beyond it impossible.
-    may_end = not any(sample.held_out for sample in samples.values())
+    # A tail with an end would call a new or left-out point beyond it impossible.
+    may_end = not any(sample.fitted.held_out for sample in samples.values())
     fits = fit_pareto([excesses.values for excesses in to_fit.values()], negative_shape=may_end)
     for (label, excesses), (scale, shape) in zip(to_fit.items(), fits.tolist(), strict=True):
-        tails[label] = ParetoTail(samples[label], excesses, scale, shape)
+        tails[label] = ParetoTail(samples[label].fitted, excesses, scale, shape)
     return tails
 
 

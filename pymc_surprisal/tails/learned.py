@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_surprisal.tails.bands import Band, dkw_band, fitted_band
-from pymc_surprisal.tails.pareto_bayes import Posterior, pareto_posterior
+from pymc_surprisal.tails.pareto_bayes import (
+    VAGUE,
+    Posterior,
+    near_exponential,
+    pareto_posterior,
+)
 from pymc_surprisal.tails.pareto_ml import survival
-from pymc_surprisal.tails.robust import censored_posterior
 from pymc_surprisal.tails.sample import Excesses, Sample
 
 
@@ -70,7 +75,7 @@ class ParetoTail:
         return prob
 
     def band(self, surprisals: np.ndarray, ci_prob: float) -> Band:
-        posterior = pareto_posterior(self.excesses.values, censored=0, negative_shape=True)
+        posterior = pareto_posterior(self.excesses.values, VAGUE)
         return fitted_band(self.sample, self.excesses, posterior, surprisals, ci_prob)
 
 
@@ -78,10 +83,13 @@ class ParetoTail:
 class RobustTail:
     """An average of GPDs above the threshold, and empirical at or below it."""
 
-    sample: Sample
+    sample: Sample  # without the outliers
     excesses: Excesses
-    kept: np.ndarray  # the excesses that are not outliers
-    posterior: Posterior
+    counts: bool
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return pareto_posterior(self.excesses.values, near_exponential(self.excesses.values.size))
 
     @property
     def share(self) -> float:
@@ -97,12 +105,18 @@ class RobustTail:
         prob = EmpiricalTail(self.sample).prob(surprisals)
         above, excess = self.excesses.locate(surprisals)
         prob[above] = self.share * self.posterior.survival(excess)
-        return prob
+        return np.maximum(prob, self._mass(surprisals)) if self.counts else prob
 
     def band(self, surprisals: np.ndarray, ci_prob: float) -> Band:
         # p errs on the safe side by ruling out light tails. A band that did would miss them.
-        posterior = censored_posterior(self.kept, negative_shape=True)
+        posterior = pareto_posterior(self.excesses.values, VAGUE)
         return fitted_band(self.sample, self.excesses, posterior, surprisals, ci_prob)
+
+    def _mass(self, surprisals: np.ndarray) -> np.ndarray:
+        """The probability of each count itself, which its tail probability includes."""
+        # Standardised surprisals have lost their origin. No mass is above 1, which bounds it.
+        origin = min(self.sample.ordered[0], 0)
+        return np.exp(-np.maximum(surprisals - origin, 0))
 
 
 Tail = EmpiricalTail | ParetoTail | RobustTail

@@ -1,4 +1,4 @@
-"""The posterior of a GPD's scale and shape, given excesses of which the largest are censored.
+"""The posterior of a GPD's scale and shape, given excesses.
 
 Write ``ratio = shape / scale`` and ``rate = 1 / scale``. With the ratio fixed, the transformed
 excesses ``unit_hazard(x, ratio)`` are exponential with that rate, so under a flat prior on log
@@ -7,6 +7,7 @@ on the shape is evaluated at each ratio's posterior mean rate, which keeps that 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
@@ -14,10 +15,20 @@ from scipy.special import gammainc, softmax
 
 from pymc_surprisal.tails.pareto_ml import LARGEST_LOG, unit_hazard
 
-# A Student-t around 0, where the surprisals of a well-specified model lie. It is wide because
-# a narrow one takes the ordinary extremes of a heavy-tailed law for anomalies.
-_PRIOR_SCALE = 0.8
-_PRIOR_DEGREES_OF_FREEDOM = 3
+
+class ShapePrior(NamedTuple):
+    """A Student-t around 0, where the surprisals of a well-specified model lie."""
+
+    scale: float
+    allows_negative: bool
+
+    def log_density(self, shape: np.ndarray) -> np.ndarray:
+        """Up to a constant, with 3 degrees of freedom."""
+        return np.where(shape > -1, -2 * np.log1p((shape / self.scale) ** 2 / 3), -np.inf)
+
+
+# For bands, which should cover whatever the shape is.
+VAGUE = ShapePrior(0.8, allows_negative=True)
 
 _NODES = 64
 _NEGLIGIBLE_LOG_WEIGHT = 25.0
@@ -74,20 +85,21 @@ class Posterior:
             return unit_hazard(excess[:, None] / self.unit, self.ratio) / self.exposure
 
 
-def exponential_posterior(excesses: np.ndarray, censored: int, least_scale: float) -> Posterior:
-    """The posterior with the shape held at 0. The excesses ascend."""
-    events = excesses.size - censored
-    unit = excesses[events - 1]
-    exposure = max((excesses[:events] / unit).sum() + censored, events * least_scale / unit)
-    return Posterior(unit, events, np.zeros(1), np.array([exposure]), np.ones(1))
+def near_exponential(n_excesses: int) -> ShapePrior:
+    """The prior for judging outliers. docs/calibration.md measures what its scale comes to.
+
+    A narrower one takes the extremes of a heavy-tailed law for anomalies, above all in a small
+    sample, and a wider one hides outliers. A tail with an end would call the points beyond it
+    impossible, on no evidence but that they were set aside.
+    """
+    return ShapePrior(max(2.7 / n_excesses**0.5, 0.24), allows_negative=False)
 
 
-def pareto_posterior(excesses: np.ndarray, censored: int, negative_shape: bool) -> Posterior:
+def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> Posterior:
     """The posterior with a shape above -1, or above 0. The excesses ascend."""
-    events = excesses.size - censored
-    unit = excesses[events - 1]
-    values, counts = _condensed(np.maximum(excesses[:events] / unit, np.finfo(float).tiny))
-    low = -np.log(events) - 10 if negative_shape else 0.0
+    events, unit = excesses.size, excesses[-1]
+    values, counts = _condensed(np.maximum(excesses / unit, np.finfo(float).tiny))
+    low = -np.log(events) - 10 if prior.allows_negative else 0.0
     high = min(20 - 2 * np.log(values[0]), LARGEST_LOG)
     # The prior is on the shape, and the Jacobian from shape to ratio takes one power of the rate.
     order = events - 1
@@ -96,11 +108,10 @@ def pareto_posterior(excesses: np.ndarray, censored: int, negative_shape: bool) 
         step = (high - low) / _NODES
         positions = low + step * (np.arange(_NODES) + 0.5)
         ratio = np.expm1(positions)
-        total_hazard = unit_hazard(values, ratio[:, None]) @ counts
-        exposure = total_hazard + censored * unit_hazard(np.ones(1), ratio)
+        exposure = unit_hazard(values, ratio[:, None]) @ counts
         log_weight = (
-            _log_prior(ratio * exposure / order)
-            - ratio * total_hazard
+            prior.log_density(ratio * exposure / order)
+            - ratio * exposure
             - order * np.log(exposure)
             + positions  # the Jacobian from ratio to position
         )
@@ -108,11 +119,6 @@ def pareto_posterior(excesses: np.ndarray, censored: int, negative_shape: bool) 
         if held[-1] - held[0] > 0.7 * (high - low):
             return Posterior(unit, order, ratio, exposure, softmax(log_weight))
         low, high = max(low, held[0] - step), min(high, held[-1] + step)
-
-
-def _log_prior(shape: np.ndarray) -> np.ndarray:
-    nu = _PRIOR_DEGREES_OF_FREEDOM
-    return np.where(shape > -1, -(nu + 1) / 2 * np.log1p((shape / _PRIOR_SCALE) ** 2 / nu), -np.inf)
 
 
 def _condensed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

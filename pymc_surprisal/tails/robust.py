@@ -3,60 +3,101 @@
 Outliers hide each other: left in the fit, even as censored values, they make a tail heavy enough
 to explain them. So the fit starts suspicious and gives way:
 
-1. An exponential tail, fitted with the larger half of the excesses censored, names the suspects.
-2. A GPD is fitted without the suspects, with the largest of the remaining excesses censored.
-3. The suspects that this GPD explains return to the fit, and step 2 is repeated until none does.
+1. The largest 30% of the surprisals are suspects, and the others inliers.
+2. Suspects within reach of the inliers join them, until none does.
+3. A GPD is fitted to the largest inliers. The suspects that it explains join them, and the search
+   goes back to step 2, until none does.
 
-The extremes of a heavy-tailed law return a few at a time, each making the tail heavier and so
-readmitting the next. Outliers that stand apart from the rest never return.
+The extremes of a heavy-tailed law join a few at a time, each making the tail heavier and so
+admitting the next. Outliers that stand apart from the rest never join.
 """
 
 import math
 
 import numpy as np
 
-from pymc_surprisal.tails.pareto_bayes import Posterior, exponential_posterior, pareto_posterior
+from pymc_surprisal.tails.learned import RobustTail
 from pymc_surprisal.tails.sample import Excesses, Sample
 
-# False discovery rates of the screens. They are fixed so that p does not depend on the user's
-# `fdr`. docs/calibration.md measures what these constants come to.
-_RATE_TO_SUSPECT = 0.05
-_RATE_TO_STAY_SUSPECT = 0.04
-_CENSORED_SHARE = 0.01
-# A fit to one or two of the values that counts can take would make all the others outliers.
-_DISTINCT_ALWAYS_KEPT = 3
-# The surprisals of small counts come in tight clusters, and a threshold inside one sees a tail of
-# next to no width. Suspects must therefore also stand out on the scale of the step from the median
-# to the threshold. The first fit has that much anyway on a continuous tail like the Normal's.
-_LEAST_SCALE_PER_STEP = 0.75
+FEWEST_EXCESSES = 5
+
+# These are fixed, so that p does not depend on the user's `fdr`. docs/calibration.md measures
+# what they come to.
+_FIRST_INLIERS = 0.7
+_LEVEL = 0.05
+# The reach above the median, in mean excesses over it: 8 come to 3.4 sd of a Normal. Without it a
+# large cluster would pass for outliers however near it lay, as the noisier of two instruments does.
+# A skewed law piles up in a narrow bulk, so the reach stretches to what the model itself finds
+# ordinary, in nats, but not without bound, in case the surprisals have other units.
+_REACH = (8, 48)
+_ORDINARY = 5.0
+# A fit to one or two of a few tied values would make all the others outliers.
+_FEWEST_DISTINCT = 3
+
+# In nats: bare surprisals are taken for those of counts if their lower half spans less than the
+# first, and all of them more than the second. The lower half of a Normal's spans 0.23.
+_LEVEL_BULK = 0.1
+_LEAST_RANGE = 1.0
 
 
-def robust_fit(sample: Sample, excesses: Excesses) -> tuple[np.ndarray, Posterior]:
-    """The excesses that are not outliers, and the posterior of their tail."""
-    values = excesses.values
-    always_kept = max(math.ceil(values.size / 2), int(excesses.run_ends[_DISTINCT_ALWAYS_KEPT - 1]))
-    suspects = values.size - always_kept
-    step = excesses.threshold - sample.ordered[sample.n // 2]
-    posterior = exponential_posterior(values, suspects, _LEAST_SCALE_PER_STEP * step)
-    suspects = _count_discoveries(values, suspects, posterior, _RATE_TO_SUSPECT)
+def robust_tail(sample: Sample, fraction: float) -> RobustTail:
+    """Fit the largest ``fraction`` of the inliers. The whole sample must have enough excesses."""
+    ordered, counts = sample.ordered, are_counts(sample)
+    kept = _count_up_to(sample, _top_of_bulk(sample))
     while True:
-        kept = values[: values.size - suspects]
-        # A tail with an end would call the points beyond it impossible, on no evidence but
-        # that they were left out.
-        posterior = censored_posterior(kept, negative_shape=False)
-        remaining = _count_discoveries(values, suspects, posterior, _RATE_TO_STAY_SUSPECT)
-        if remaining == suspects:
-            return kept, posterior
-        suspects = remaining
+        kept = _count_within_reach(sample, kept)
+        inliers = sample.lowest(kept)
+        excesses = inliers.excesses(fraction)
+        if kept < sample.n and not _can_be_fitted(excesses, counts):
+            kept = _count_up_to(sample, ordered[kept])
+            continue
+        tail = RobustTail(inliers, excesses, counts)
+        if (explained := sample.n - _count_unexplained(tail, ordered[kept:], sample.n)) == kept:
+            return tail
+        kept = explained
 
 
-def censored_posterior(kept: np.ndarray, negative_shape: bool) -> Posterior:
-    """The posterior with the very largest excesses censored, in case they are outliers too."""
-    return pareto_posterior(kept, math.ceil(_CENSORED_SHARE * kept.size), negative_shape)
+def are_counts(sample: Sample) -> bool:
+    """Whether each surprisal is minus the log of a probability, and not of a density.
+
+    Bare surprisals do not say. But rare events have a mark: none is negative, and most are all
+    but equal. Mistaking other data for counts can only raise their probabilities.
+    """
+    if sample.counts is not None:
+        return sample.counts
+    least, median, largest = sample.ordered[[0, sample.n // 2, -1]]
+    return bool(least >= 0 and median - least < _LEVEL_BULK and largest - least > _LEAST_RANGE)
 
 
-def _count_discoveries(values: np.ndarray, among: int, posterior: Posterior, rate: float) -> int:
-    """How many of the ``among`` largest excesses Benjamini-Hochberg flags in the whole sample."""
-    expected_beyond = values.size * posterior.survival(values[::-1][:among])
-    ranks = np.arange(1, among + 1)
-    return int(ranks[expected_beyond <= rate * ranks].max(initial=0))
+def _top_of_bulk(sample: Sample) -> float:
+    """The largest of the first inliers. Points that the model's fit left out have no say."""
+    fitted = sample.fitted
+    return float(fitted.ordered[math.ceil(_FIRST_INLIERS * fitted.n) - 1])
+
+
+def _count_up_to(sample: Sample, limit: float) -> int:
+    return int(sample.ordered.searchsorted(limit + sample.tolerance(limit), side="right"))
+
+
+def _count_within_reach(sample: Sample, kept: int) -> int:
+    while True:
+        upper_half = sample.ordered[kept // 2 : kept]
+        median = upper_half[0]
+        least, most = (each * (upper_half.mean() - median) for each in _REACH)
+        if (reached := _count_up_to(sample, median + min(max(_ORDINARY, least), most))) <= kept:
+            return kept
+        kept = reached
+
+
+def _can_be_fitted(excesses: Excesses, counts: bool) -> bool:
+    is_varied = counts or excesses.distinct >= _FEWEST_DISTINCT
+    return is_varied and excesses.values.size >= FEWEST_EXCESSES
+
+
+def _count_unexplained(tail: RobustTail, suspects: np.ndarray, n: int) -> int:
+    """How many of the ascending suspects lie beyond what the tail expects of ``n`` points."""
+    # Benjamini-Hochberg would allow each of k suspects k times the level. At about half of that,
+    # a chance gap in a heavy tail seldom strands the few points beyond it.
+    allowed = _LEVEL * (np.arange(suspects.size, 0, -1) + 1) / 2
+    stand_apart = np.flatnonzero(n * tail.prob(suspects) <= allowed)
+    return suspects.size - int(stand_apart.min(initial=suspects.size))

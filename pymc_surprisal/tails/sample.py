@@ -50,14 +50,24 @@ class Excesses:
 class Sample:
     """The finite surprisals of one variable and group.
 
-    ``held_out`` says that the points to be judged are not among them.
+    ``held_out`` says that the points to be judged are not among them, and ``counts`` whether the
+    data are whole numbers, if that is known. ``left_out`` marks the points that the model's fit
+    did not see.
     """
 
-    def __init__(self, surprisals: np.ndarray, rounding: float, held_out: bool = False) -> None:
+    def __init__(
+        self,
+        surprisals: np.ndarray,
+        rounding: float,
+        held_out: bool = False,
+        counts: bool | None = None,
+        left_out: np.ndarray | None = None,
+    ) -> None:
         finite = np.isfinite(surprisals)
         self.values = surprisals if finite.all() else surprisals[finite]
         self.n = self.values.size
-        self.held_out = held_out
+        self.held_out, self.counts = held_out, counts
+        self._left_out = np.zeros(0, bool) if left_out is None else left_out[finite]
         self._rounding = rounding
         self._pilot = np.sort(self.values[:: max(self.n // _PILOT_SIZE, 1)])
         size = self._pilot.size
@@ -67,6 +77,19 @@ class Sample:
     @cached_property
     def ordered(self) -> np.ndarray:
         return self._pilot if self._pilot.size == self.n else np.sort(self.values)
+
+    @cached_property
+    def fitted(self) -> "Sample":
+        """The sample without the points that were left out, which are then new to it."""
+        if not self._left_out.any():
+            return self
+        return Sample(self.values[~self._left_out], self._rounding, True, self.counts)
+
+    def lowest(self, count: int) -> "Sample":
+        """The sample without its largest values."""
+        if count == self.n:
+            return self
+        return Sample(self.ordered[:count], self._rounding, self.held_out, self.counts)
 
     def tolerance(self, surprisals: np.ndarray | float) -> np.ndarray | float:
         """The distance within which another surprisal ties with each of these."""

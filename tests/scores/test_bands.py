@@ -52,8 +52,8 @@ def test_bands_hold_their_estimate_and_widen_with_ci_prob(score, tail, values):
 
 
 def test_below_the_threshold_the_robust_band_is_binomial(score):
-    scores = score(np.arange(100.0), tail="robust", ci_prob=0.9).isel(obs=60)
-    expected = stats.binomtest(40, 100).proportion_ci(0.9, method="wilson")
+    scores = score(np.arange(100.0), tail="robust", ci_prob=0.9).isel(obs=40)
+    expected = stats.binomtest(60, 100).proportion_ci(0.9, method="wilson")
     assert_allclose([scores["y_tail_prob_lower"], scores["y_tail_prob_upper"]], expected)
 
 

@@ -55,15 +55,39 @@ def test_so_is_the_floor_of_a_simulation(score, standard_normal, level):
     assert scores["y_tail_prob"].attrs["floor"] == 0.001
 
 
-def test_the_rare_outcome_of_binary_data_comes_with_a_warning(score, rng):
-    chance = rng.uniform(0.04, 0.06, size=2000)
-    outcome = xr.DataArray(rng.binomial(1, chance))
-    scored = Scored(outcome, xr.DataArray(-stats.bernoulli.logpmf(outcome, chance)))
-    with pytest.warns(ps.SurprisalWarning, match="take few values.*tail='assumed'"):
-        score(scored, fdr=0.05)
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("rate", [0.005, 0.05])
+def test_rare_events_are_spared_and_an_all_but_impossible_one_is_not(score, rng, rate, standardize):
+    chance = np.append(rate * rng.uniform(0.8, 1.2, size=2000), 1e-9)
+    outcome = xr.DataArray(np.append(rng.binomial(1, chance[:-1]), 1))
+    law = stats.bernoulli(chance)
+    scored = Scored(outcome, xr.DataArray(-law.logpmf(outcome) - standardize * law.entropy()))
+    scores = score(scored, fdr=0.05, standardize=standardize)
+    assert_array_equal(np.flatnonzero(scores["y_anomaly"]), [2000])
+    xr.testing.assert_identical(
+        ps.rescore(score(scored, standardize=standardize), fdr=0.05), scores
+    )
 
 
-def test_outlying_counts_come_without_one(score, rng):
+def test_counts_with_few_values_still_get_a_tail(score, rng):
+    counts = xr.DataArray(np.append(rng.poisson(0.05, size=1000), 9))
+    scores = score(Scored(counts, xr.DataArray(-stats.poisson.logpmf(counts, 0.05))), fdr=0.05)
+    assert_array_equal(np.flatnonzero(scores["y_anomaly"]), [1000])
+
+
+@pytest.mark.parametrize(("far", "n"), [(21, 120), (10, 20)])
+def test_far_too_many_flags_by_the_model_are_pointed_out(score, far, n):
+    message = f"flags {far} of {n} values of 'y'.*too narrow.*StudentT.*refit"
+    with pytest.warns(ps.SurprisalWarning, match=message):
+        score(np.repeat([3.0, 0.0], [far, n - far]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_few_outliers_are_not(score):
+    assert score(np.repeat([5.0, 0.0], [4, 43]))["y_anomaly"].sum() == 4
+
+
+def test_outlying_counts_are_found(score, rng):
     counts = xr.DataArray(np.append(rng.poisson(20, size=1000), [60, 65, 70]))
     scores = score(Scored(counts, xr.DataArray(-stats.poisson.logpmf(counts, 20))), fdr=0.05)
     assert scores["y_anomaly"][-3:].all()

@@ -18,12 +18,11 @@ def test_the_posterior_agrees_with_a_fine_grid_over_scale_and_shape(rng):
     excess = np.sort(stats.genpareto.rvs(0.2, size=200, random_state=rng))
     shape, scale = np.meshgrid(np.arange(0.002, 1.5, 0.004), np.geomspace(0.4, 2.5, 80))
     law = stats.genpareto(shape[..., None], scale=scale[..., None])
-    log_survival = law.logsf(np.minimum(excess, excess[179]))
-    log_likelihood = law.logpdf(excess[:180]).sum(axis=-1) + log_survival[..., 180:].sum(axis=-1)
-    to_mean_rate = -log_survival.sum(axis=-1) / 179
-    weight = special.softmax(log_likelihood + stats.t.logpdf(shape * to_mean_rate, 3, scale=0.8))
+    to_mean_rate = -law.logsf(excess).sum(axis=-1) / 199
+    log_prior = stats.t.logpdf(shape * to_mean_rate, 3, scale=0.8)
+    weight = special.softmax(law.logpdf(excess).sum(axis=-1) + log_prior)
     at = np.array([0.1, 3.0, 30.0, 300.0])
-    found = posterior.pareto_posterior(excess, censored=20, negative_shape=False)
+    found = posterior.pareto_posterior(excess, posterior.ShapePrior(0.8, allows_negative=False))
     assert_allclose(found.survival(at), np.tensordot(weight, law.sf(at), 2), rtol=0.002)
     assert found.mean_shape == pytest.approx((weight * shape).sum(), rel=0.01)
     assert found.mean_scale == pytest.approx((weight * scale).sum(), rel=0.01)
@@ -45,7 +44,7 @@ def test_a_large_reference_gives_the_true_tail(rng):
 
 def test_is_empirical_up_to_the_threshold(rng):
     surprisal = pd.Series(rng.exponential(size=1000))
-    prob = ps.tail_prob(surprisal, tail="robust")
+    prob = ps.tail_prob(surprisal, tail="robust", tail_fraction=0.2)
     threshold = np.quantile(surprisal, 0.8, method="median_unbiased")
     assert prob.attrs["threshold"] == pytest.approx(threshold)
     below = surprisal <= threshold
@@ -91,3 +90,43 @@ def test_nor_do_the_clusters_of_a_regression_on_small_counts(rng, mean):
     surprisal = -stats.poisson.logpmf(rng.poisson(means), means)
     prob = [ps.tail_prob(row, tail="robust") for row in surprisal]
     assert (stats.false_discovery_control(prob, axis=1) <= 0.05).sum(axis=1).max() <= 3
+
+
+@pytest.mark.parametrize(
+    ("n", "planted", "sds", "least"),
+    [
+        (100, 1, (6, 7), 0.7),
+        (100, 2, (7, 9), 0.9),
+        (100, 20, (6, 7), 0.95),
+        (500, 60, (6, 7), 0.95),
+    ],
+)
+def test_few_points_and_large_clusters_need_no_option(rng, n, planted, sds, least):
+    samples = rng.normal(size=(100, n))
+    samples[:, :planted] = rng.uniform(*sds, size=(100, planted))
+    assert discoveries(samples)[:, :planted].mean() >= least
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1)], ids=["exponential", "lognormal"])
+def test_the_long_side_of_a_skewed_law_is_no_cluster(rng, law):
+    samples = (law.rvs(size=(200, 200), random_state=rng) - law.mean()) / law.std()
+    assert discoveries(samples).any(axis=1).mean() <= 0.1
+
+
+@pytest.mark.parametrize("chance", [0.005, 0.05, 0.2])
+def test_the_bare_surprisals_of_rare_events_are_recognised(rng, chance):
+    chances = chance * rng.uniform(0.8, 1.2, size=3000)
+    surprisal = -stats.bernoulli.logpmf(rng.binomial(1, chances), chances)
+    assert (ps.tail_prob(surprisal, tail="robust") >= 0.999 * np.exp(-surprisal)).all()
+
+
+def test_a_noisier_minority_is_no_cluster(rng):
+    surprisal = rng.normal(size=1000) ** 2 / 2 + np.log(np.repeat([1, 50], [900, 100]))
+    assert stats.false_discovery_control(ps.tail_prob(surprisal, tail="robust")).min() > 0.05
+
+
+def test_a_small_sample_is_pointed_to_what_works(rng):
+    surprisal = np.append(rng.normal(size=79) ** 2 / 2, 36)
+    with pytest.warns(ps.SurprisalWarning, match="Pass tail='robust'"):
+        assert ps.tail_prob(surprisal)[-1] == 1 / 80
+    assert ps.tail_prob(surprisal, tail="robust")[-1] < 0.001
