@@ -53,6 +53,29 @@ class Predictive(MeanLog):
         return np.log(self.n_draws) - state
 
 
+class OverFiniteDraws:
+    """One of the plain means, without the draws whose log-density is plus infinity."""
+
+    width = 2
+
+    def __init__(self, mean: MeanLog) -> None:
+        self._mean = mean
+
+    def start(self, tile: np.ndarray) -> np.ndarray:
+        is_infinite = np.isposinf(tile)
+        tile[is_infinite] = -np.inf if isinstance(self._mean, Predictive) else 0
+        return np.column_stack([self._mean.start(tile), (~is_infinite).sum(axis=1)])
+
+    def merge(self, states: Sequence[np.ndarray]) -> np.ndarray:
+        merged = self._mean.merge([state[:, :1] for state in states])
+        return np.column_stack([merged, sum(state[:, 1] for state in states)])
+
+    def finish(self, state: np.ndarray) -> np.ndarray:
+        total, count = state[:, :1], state[:, 1:]
+        mean = np.log(count) - total if isinstance(self._mean, Predictive) else -total / count
+        return np.where(count > 0, mean, -np.inf)
+
+
 class LeaveOneOut:
     """The surprisal under the mean of the densities, with Pareto-smoothed weights.
 

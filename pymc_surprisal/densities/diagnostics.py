@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.densities.accumulators import MeanLog
+from pymc_surprisal.densities.accumulators import MeanLog, OverFiniteDraws
 from pymc_surprisal.densities.reduction import reduce_over_draws
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.protocols import Likelihood, LogDensity, Modelled
@@ -21,6 +21,26 @@ def without_invalid(likelihood: Modelled, surprisal: np.ndarray, workers: Worker
     marked = likelihood.log_density(mark_invalid=True)
     surprisal = surprisal.copy()
     surprisal[infinite[np.isnan(_mean_log(marked, likelihood.points[infinite], workers))]] = np.nan
+    return surprisal
+
+
+def without_infinite_draws(
+    likelihood: Likelihood, mean: MeanLog, surprisal: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """Keep one infinite density, as from a normaliser that underflowed, from erasing a score."""
+    if not (erased := np.flatnonzero(np.isneginf(surprisal))).size:
+        return surprisal
+    density, points = likelihood.log_density(), likelihood.points[erased]
+    surprisal = surprisal.copy()
+    surprisal[erased] = reduce_over_draws(
+        density, points, OverFiniteDraws(mean), workers.silent(), "Checking"
+    )[:, 0]
+    if count := np.count_nonzero(surprisal[erased] != -np.inf):
+        warn(
+            f"The log-density of {count:,} observations of {likelihood.name!r} is +inf in some "
+            "draws but not in all, so their surprisals come from the other draws. Look for a "
+            "value at a pole of the density, or a truncation far out in its tail."
+        )
     return surprisal
 
 
@@ -49,7 +69,7 @@ def report_undefined(parts: Sequence[Likelihood], surprisal: xr.DataArray) -> No
     if (n_defined := surprisal.count()) == sum(len(part.points) for part in parts):
         return
     cause = (
-        "the log-density is NaN or infinite, or the parameters are invalid, in at least one draw"
+        "the log-density is NaN or the parameters are invalid in at least one draw"
         f"{_needs(parts[0])}. Look for NaN in the predictors, and check that the posterior "
         "belongs to this model."
     )

@@ -8,10 +8,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_surprisal.likelihood import rewrites
+from pymc_surprisal.likelihood import checks, rewrites
 from pymc_surprisal.likelihood.pointwise import Pointwise
 from pymc_surprisal.symbolic.survey import Survey, survey_graph
 from pymc_surprisal.tiles.program import NotPointwise, Program
+from pymc_surprisal.tiles.verification import agrees_with_pytensor, untrusted
 
 
 class DensityGraph:
@@ -31,8 +32,8 @@ class DensityGraph:
             )
         inputs = explicit_graph_inputs(self._logp)
         self.parameters = [variable for variable in inputs if variable is not pointwise.value]
-        self.requirements = rewrites.check_messages(self._logp)
-        self._programs: dict[tuple[bool, bool], Program] = {}
+        self.requirements = checks.check_messages(self._logp)
+        self._programs: dict[tuple[bool, bool], Program | None] = {}
 
     def checked(self, draws: Mapping[Variable, np.ndarray], invalid: float = -np.inf) -> Variable:
         """Return the graph, with ``invalid`` wherever an observation's parameters are."""
@@ -43,7 +44,7 @@ class DensityGraph:
                 f"value to each observation of data with shape {self.data.shape}. Check that the "
                 "parameters broadcast as intended, and that pm.set_data resized all the data."
             )
-        return rewrites.with_pointwise_checks(self._logp, self.pointwise.value, survey, invalid)
+        return checks.with_pointwise_checks(self._logp, self.pointwise.value, survey, invalid)
 
     def program(
         self, draws: Mapping[Variable, np.ndarray], *, trial: bool, mark_invalid: bool = False
@@ -51,17 +52,28 @@ class DensityGraph:
         """Return the program, or None if it is to take trial values and cannot."""
         if (trial, mark_invalid) not in self._programs:
             logp = self.checked(draws, np.nan if mark_invalid else -np.inf)
-            try:
-                self._programs[trial, mark_invalid] = Program(
-                    logp,
-                    self._survey(logp, draws, trial),
-                    self.parameters,
-                    self.compile_kwargs,
-                    (self.pointwise.value, self.data) if trial else None,
-                )
-            except NotPointwise:
-                return None
-        return self._programs[trial, mark_invalid].with_draws(draws)
+            self._programs[trial, mark_invalid] = self.planned(logp, draws, trial)
+        program = self._programs[trial, mark_invalid]
+        return program and program.with_draws(draws)
+
+    def planned(
+        self,
+        logp: Variable,
+        draws: Mapping[Variable, np.ndarray],
+        trial: bool,
+        effect: tuple[Variable, np.ndarray] | None = None,
+    ) -> Program | None:
+        """Plan a checked graph, and leave all of it to PyTensor if that gives other values."""
+        survey, data = self._survey(logp, draws, trial), (self.pointwise.value, self.data)
+        options = self.parameters, self.compile_kwargs, data if trial else None, effect
+        try:
+            program = Program(logp, survey, *options)
+            points = np.flatnonzero(self.pointwise.present)
+            if agrees_with_pytensor(program, logp, draws, data, points):
+                return program
+            return Program(logp, untrusted(survey), *options, may_plan=False)
+        except NotPointwise:
+            return None
 
     def _survey(self, logp: Variable, draws: Mapping[Variable, np.ndarray], trial: bool) -> Survey:
         value = self.pointwise.value

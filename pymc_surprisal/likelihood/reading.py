@@ -14,6 +14,7 @@ from pymc_surprisal.fit.detach import Detacher, Parameter
 from pymc_surprisal.fit.draws import Posterior, sample_dims
 from pymc_surprisal.fit.left_out import left_out_mask
 from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
+from pymc_surprisal.fit.pairing import pair_up
 from pymc_surprisal.fit.sources import Fit
 from pymc_surprisal.fit.stored import StoredLikelihood
 from pymc_surprisal.likelihood.density_graph import DensityGraph
@@ -121,16 +122,16 @@ def _read_stored(
     fit: Fit, var_names: Names | None, joint: Sequence[str], new_data: bool
 ) -> list[Target]:
     group, observed = fit.groups["log_likelihood"], fit.groups.get("observed_data", xr.Dataset())
-    names = select_variables([str(name) for name in group.data_vars], var_names)
+    pairs = pair_up(group, observed, var_names)
     dims = sample_dims(group, [str(dim) for dim in observed.dims])
-    if empty := [name for name in names if not group[name].size]:
+    if empty := [terms.name for terms, _ in pairs if not terms.size]:
         raise ValueError(
             f"The log_likelihood of {listing(empty)} is empty. Check how it was sliced."
         )
     _check_joint(
-        joint, [group[name].isel(dict.fromkeys(dims, 0), missing_dims="ignore") for name in names]
+        joint, [terms.isel(dict.fromkeys(dims, 0), missing_dims="ignore") for terms, _ in pairs]
     )
-    stored = [StoredLikelihood(group[name], dims, observed.get(name), joint) for name in names]
+    stored = [StoredLikelihood(terms, dims, data, joint) for terms, data in pairs]
     return [_stored_target(each, {} if new_data else fit.groups) for each in stored]
 
 

@@ -59,8 +59,8 @@ def _reduce(
     surprisal, *more = reduce_over_draws(
         likelihood.log_density(), likelihood.points, accumulator, workers, title
     ).T
-    if not more:
-        return surprisal, None
+    if isinstance(accumulator, MeanLog):
+        return diagnostics.without_infinite_draws(likelihood, accumulator, surprisal, workers), None
     return surprisal, likelihood.label(more[0]).assign_attrs(good_k=good_k(likelihood.n_draws))
 
 

@@ -12,22 +12,32 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor import scalar
+from pytensor.graph.basic import Apply
 
 Kernel = Callable[..., np.ndarray]
 
 _LARGEST_EXPONENT = 700
 
 
-def elementwise_kernel(scalar_op: Any, dtype: str) -> Kernel | None:
-    """Return the array function for a scalar operation, or None if NumPy has none."""
+def elementwise_kernel(node: Apply) -> Kernel | None:
+    """Return the array function for an elementwise operation, or None if it is PyTensor's."""
+    scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if len(node.outputs) > 1 or not has_real_values(node):
+        return None
     if isinstance(scalar_op, scalar.Cast):
         return partial(_cast, dtype)
     function = _BY_HAND.get(type(scalar_op)) or _named_function(scalar_op)
-    if function is None or dtype.startswith("complex"):
+    if function is None:
         return None
     if isinstance(scalar_op, scalar.Add | scalar.Mul):
         return partial(_fold, _typed(function, dtype))
     return _typed(function, dtype)
+
+
+def has_real_values(node: Apply) -> bool:
+    """Say whether all that goes in and out is boolean, integer or floating point."""
+    dtypes = (getattr(each, "dtype", None) for each in (*node.inputs, *node.outputs))
+    return all(dtype is None or np.dtype(dtype).kind in "biuf" for dtype in dtypes)
 
 
 def working_dtype(dtype: str | np.dtype) -> np.dtype:
@@ -56,6 +66,8 @@ def _typed(function: Kernel, dtype: str) -> Kernel:
 
 
 def _apply_exact(function: Kernel, dtype: str, *arrays: np.ndarray) -> np.ndarray:
+    if dtype != "bool":  # Two narrow operands would overflow before a wider one is reached.
+        arrays = tuple(x if x.dtype.kind == "f" else np.asarray(x, dtype=dtype) for x in arrays)
     return np.asarray(function(*arrays), dtype=dtype)
 
 

@@ -1,7 +1,7 @@
 """Run a graph once, to learn its shapes and the values that are the same in every draw."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,20 +9,10 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs, io_toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import TensorType
-from pytensor.tensor.basic import ARange, Join, MakeVector, Nonzero
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import Unique
-from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_surprisal.symbolic.kernels import elementwise_kernel, read_only
-
-_SHAPE_FOLLOWS_SHAPES = (
-    Elemwise | DimShuffle | CAReduce | Dot | Blockwise | Join | MakeVector | CheckAndRaise
-)
+from pymc_surprisal.symbolic.nodes import run_node, run_node_strictly
+from pymc_surprisal.symbolic.shapes import is_ragged, is_understood
 
 
 @dataclass
@@ -35,13 +25,17 @@ class Survey:
     """The values that depend on no varying input."""
     ragged: set[Variable] = field(default_factory=set)
     """The variables whose very shape may differ between draws."""
+    unsure: set[Variable] = field(default_factory=set)
+    """Those that come from an unknown operation, whose shape has to be read in each draw."""
+    results: list[Any] = field(default_factory=list)
+    """The values of the outputs in that run."""
 
     def size(self, variable: Variable) -> int:
         return int(np.prod(self.shapes[variable]))
 
-    def descendants(self, varying: Variable) -> set[Variable]:
-        """Return a varying input, and all that is computed from its values."""
-        found = {varying}
+    def descendants(self, *varying: Variable) -> set[Variable]:
+        """Return some varying inputs, and all that is computed from their values."""
+        found = set(varying)
         for node in self.nodes:
             if not found.isdisjoint(node.inputs) and node.outputs[0] not in self.known:
                 found.update(node.outputs)
@@ -49,7 +43,10 @@ class Survey:
 
 
 def survey_graph(
-    outputs: Sequence[Variable], inputs: Mapping[Variable, Any], varying: Collection[Variable]
+    outputs: Sequence[Variable],
+    inputs: Mapping[Variable, Any],
+    varying: Collection[Variable],
+    run: Callable[[Apply, Sequence[Any]], list[Any]] = run_node,
 ) -> Survey:
     """Evaluate ``outputs`` at ``inputs``, of which those in ``varying`` are only examples."""
     survey = Survey(list(io_toposort([], outputs)))
@@ -57,20 +54,20 @@ def survey_graph(
     for root, value in values.items():
         _record(survey, root, value, known=root not in varying)
     uses = Counter(variable for node in survey.nodes for variable in node.inputs)
+    uses.update(outputs)
     for node in survey.nodes:
-        results = run_node(node, [values[variable] for variable in node.inputs])
+        results = run(node, [values[variable] for variable in node.inputs])
         known = _is_known(node, survey)
         for output, result in zip(node.outputs, results, strict=True):
             values[output] = result
             _record(survey, output, result, known=known)
-        if not known and _is_ragged(node, survey):
-            survey.ragged.update(
-                v for v in node.outputs if None in getattr(v.type, "shape", [None])
-            )
+        if not known:
+            _record_doubts(node, survey)
         for variable in node.inputs:
             uses[variable] -= 1
             if not uses[variable]:
                 del values[variable]
+    survey.results = [values[output] for output in outputs]
     return survey
 
 
@@ -79,44 +76,11 @@ def evaluate(variable: Variable) -> np.ndarray:
     return np.array(survey_graph([variable], {}, ()).known[variable], dtype=variable.dtype)
 
 
-def run_node(node: Apply, arguments: Sequence[Any]) -> list[Any]:
-    """Apply one operation to values of its inputs."""
-    with np.errstate(all="ignore"):
-        if isinstance(node.op, Elemwise):
-            _refuse_accidental_broadcast(node, arguments)
-            if kernel := elementwise_kernel(node.op.scalar_op, node.outputs[0].dtype):
-                return [kernel(*map(read_only, arguments))]
-        if isinstance(node.op, CheckAndRaise) and hasattr(node.op, "can_be_replaced_by_ninf"):
-            return [arguments[0]]  # The example draw may be an invalid one.
-        return _run_in_pytensor(node, arguments)
-
-
-def _run_in_pytensor(node: Apply, arguments: Sequence[Any]) -> list[Any]:
-    storage = {
-        variable: [_as_declared(variable, argument)]
-        for variable, argument in zip(node.inputs, arguments, strict=True)
-    }
-    computed = {variable: [True] for variable in node.inputs}
-    for output in node.outputs:
-        storage[output], computed[output] = [None], [False]
-    node.op.make_thunk(node, storage, computed, no_recycling=[], impl="py")()
-    return [storage[output][0] for output in node.outputs]
-
-
-def _as_declared(variable: Variable, value: Any) -> Any:
-    is_tensor = type(variable.type) is TensorType
-    if is_tensor and np.asarray(value).dtype.kind == "f":
-        return np.asarray(value, dtype=variable.dtype)
-    return np.asarray(value) if is_tensor else value
-
-
-def _refuse_accidental_broadcast(node: Apply, arguments: Sequence[Any]) -> None:
-    """Like PyTensor, do not stretch data that merely happen to have length one."""
-    shape = np.broadcast_shapes(*map(np.shape, arguments))
-    for variable, argument in zip(node.inputs, arguments, strict=True):
-        lengths = zip(variable.type.shape, np.shape(argument), shape, strict=True)
-        if any(declared != 1 and actual != full for declared, actual, full in lengths):
-            raise ValueError(f"shapes {np.shape(argument)} and {shape} do not match")
+def evaluate_strictly(variable: Variable, inputs: Mapping[Variable, Any]) -> np.ndarray:
+    """Return PyTensor's own value of an expression, without compiling anything."""
+    # With every root taken as varying, no value is kept beyond its last use.
+    roots = set(graph_inputs([variable]))
+    return survey_graph([variable], inputs, roots, run_node_strictly).results[0]
 
 
 def _root_value(root: Variable, inputs: Mapping[Variable, Any]) -> Any:
@@ -133,25 +97,13 @@ def _record(survey: Survey, variable: Variable, value: Any, *, known: bool) -> N
 
 def _is_known(node: Apply, survey: Survey) -> bool:
     if isinstance(node.op, Shape | Shape_i):
-        return node.inputs[0] not in survey.ragged
+        return node.inputs[0] not in survey.ragged and node.inputs[0] not in survey.unsure
     return all(variable in survey.known for variable in node.inputs)
 
 
-def _is_ragged(node: Apply, survey: Survey) -> bool:
-    if any(variable in survey.ragged for variable in node.inputs):
-        return True
-    if isinstance(node.op, ARange | Nonzero | Unique):
-        return True
-    if isinstance(node.op, _SHAPE_FOLLOWS_SHAPES):
-        return False
-    # The first input is the one being indexed, tiled or reshaped; the others may set the shape.
-    varying = [variable for variable in node.inputs[1:] if variable not in survey.known]
-    return any(_may_set_a_shape(node, variable) for variable in varying)
-
-
-def _may_set_a_shape(node: Apply, variable: Variable) -> bool:
-    dtype = getattr(variable, "dtype", "slice")
-    picks_elements = "Subtensor" in type(node.op).__name__ and dtype.startswith(("int", "uint"))
-    if picks_elements and isinstance(variable.type, TensorType):
-        return False
-    return not dtype.startswith("float")
+def _record_doubts(node: Apply, survey: Survey) -> None:
+    undeclared = [v for v in node.outputs if None in getattr(v.type, "shape", [None])]
+    if not survey.ragged.isdisjoint(node.inputs) or is_ragged(node, survey.known):
+        survey.ragged.update(undeclared)
+    elif not (survey.unsure.isdisjoint(node.inputs) and is_understood(node)):
+        survey.unsure.update(undeclared)

@@ -18,6 +18,7 @@ class Builder:
     def __init__(self) -> None:
         self.points = Step(None, (), (1,), by_point=True, by_draw=False)
         self.trial = Step(None, (), (1,), by_point=True, by_draw=False, by_trial=True)
+        self.effect = Step(None, (), (1,), by_point=True, by_draw=True, by_trial=True)
         self._ranges: dict[tuple[int, int], Step] = {}
 
     def source(self, shape: tuple[int, ...]) -> Step:

@@ -26,7 +26,8 @@ class Planner:
     """Plans ``output``, taking the ``supplied`` variables as inputs with one value for each draw.
 
     With ``trial = (value, observed)``, each observation is scored at a trial value in place of its
-    own, while all the others stay as observed.
+    own, while all the others stay as observed. With ``effect = (parameter, owned)``, each also gets
+    trial values for the one element of that parameter whose flat position ``owned`` gives.
     """
 
     def __init__(
@@ -35,14 +36,15 @@ class Planner:
         survey: Survey,
         supplied: Collection[Variable],
         trial: tuple[Variable, np.ndarray] | None = None,
+        effect: tuple[Variable, np.ndarray] | None = None,
     ) -> None:
         self.survey, self.build = survey, Builder()
         self.sources: dict[Variable, Step] = {}
-        self._supplied, self._trial = supplied, trial
+        self._supplied, self._trial, self._effect = supplied, trial, effect
         self._planned: dict[tuple[Variable, Index], Step] = {}
         self._requests: Counter[Variable] = Counter()
         self._small = min(_SMALL, survey.size(output) // 2)
-        self.follows_trial = survey.descendants(trial[0]) if trial else set()
+        self.follows_trial = survey.descendants(*(each[0] for each in (trial, effect) if each))
         self._own = self.build.unravel(survey.shapes[output])
         self.result = self.at(output, self._own)
 
@@ -62,7 +64,7 @@ class Planner:
             return self.build.look_up(np.asarray(self.survey.known[variable]), index)
         if variable in self._supplied:
             source = self.sources.setdefault(variable, self.build.source(shape))
-            return self.build.gather(source, shape, index)
+            return self._with_effect(variable, index, self.build.gather(source, shape, index))
         self._requests[variable] += 1
         if index != (grid := self.build.grid(shape, 1)) and self._is_better_whole(variable, index):
             return self.build.gather(self.at(variable, grid), shape, index)
@@ -76,6 +78,14 @@ class Planner:
         by_point = any(i is not None and i.by_point for i in index)
         is_small = self.survey.size(variable) <= self._small
         return (by_point and is_small) or self._requests[variable] > _MOST_REQUESTS
+
+    def _with_effect(self, variable: Variable, index: Index, drawn: Step) -> Step:
+        if not (self._effect and variable is self._effect[0]):
+            return drawn
+        numbers = np.arange(self.survey.size(variable)).reshape(self.survey.shapes[variable])
+        owned = self.build.look_up(self._effect[1].ravel(), (self.build.points,))
+        is_own = self.build.apply(np.equal, self.build.look_up(numbers, index), owned)
+        return self.build.apply(np.where, is_own, self.build.effect, drawn)
 
     def _trial_value(self, observed: np.ndarray, index: Index) -> Step:
         if index == self._own:

@@ -36,12 +36,19 @@ class Program:
         parameters: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
         trial: tuple[Variable, np.ndarray] | None = None,
+        effect: tuple[Variable, np.ndarray] | None = None,
+        may_plan: bool = True,
     ) -> None:
-        follows_trial = survey.descendants(trial[0]) if trial else set()
-        left = left_to_pytensor(output, survey, partial(can_plan, survey), follows_trial)
-        if trial and trial[0] in left:
+        tried = [each[0] for each in (trial, effect) if each]
+        left = left_to_pytensor(
+            output,
+            survey,
+            lambda node: may_plan and can_plan(survey, node),
+            survey.descendants(*tried),
+        )
+        if not left.isdisjoint(tried):
             raise NotPointwise
-        plan = Planner(output, survey, left | set(parameters), trial)
+        plan = Planner(output, survey, left | set(parameters), trial, effect)
         outputs = [variable for variable in plan.sources if variable not in parameters]
         # Options are passed on even with nothing to compile, so that a wrong one is never ignored.
         self._compiled = (
@@ -53,11 +60,12 @@ class Program:
         self._draws: list[np.ndarray] = []
         self._sources = [plan.sources.get(variable) for variable in (*parameters, *outputs)]
         self._points, self._trial, self._result = plan.build.points, plan.build.trial, plan.result
+        self._effect = plan.build.effect
 
         every_step = _count_uses(plan.result)
         per_tile = [step for step in every_step if step.by_point]
         per_trial = [step for step in per_tile if step.by_trial]
-        self._takes_trials = trial is not None
+        self.trial, self.effect = trial, effect
         self._per_block = [step for step in _feeding(per_tile, plan.result) if not step.by_point]
         self._per_point = [
             step for step in _feeding(per_trial, plan.result) if step.by_point and not step.by_trial
@@ -91,7 +99,7 @@ class Program:
             }
             shared = {step: read_only(run(step, done)) for step in self._per_block}
         return partial(
-            self._for_trials if self._takes_trials else self._at_points, shared, len(draws)
+            self._for_trials if self.trial or self.effect else self._at_points, shared, len(draws)
         )
 
     def _at_points(self, shared: Results, n_draws: int, points: np.ndarray) -> np.ndarray:
@@ -100,15 +108,20 @@ class Program:
 
     def _for_trials(
         self, shared: Results, n_draws: int, points: np.ndarray
-    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    ) -> Callable[..., np.ndarray]:
         """Compute once, for these points, all that does not depend on the trial values."""
         done = {**shared, self._points: read_only(points[:, None])}
         with np.errstate(all="ignore"):
             fixed = {step: read_only(run(step, done)) for step in self._per_point}
 
-        def at_values(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-            picked = {step: _rows_of(array, rows) for step, array in fixed.items()}
-            done = {**shared, **picked, self._trial: read_only(values[:, None])}
+        def at_values(
+            rows: np.ndarray, values: np.ndarray | None, effects: np.ndarray | None = None
+        ) -> np.ndarray:
+            """Trial values and effects are one for each row, or one for each row and draw."""
+            done = {**shared, **{step: _rows_of(array, rows) for step, array in fixed.items()}}
+            for step, tried in ((self._trial, values), (self._effect, effects)):
+                if tried is not None:
+                    done[step] = read_only(tried.reshape(len(rows), -1))
             return self._tile(done, (len(rows), n_draws))
 
         return at_values
@@ -127,6 +140,8 @@ def _feeding(steps: list[Step], result: Step) -> list[Step]:
 
 def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if array.ndim < 2 or array.shape[-2] == 1:
+        return array
+    if len(rows) == array.shape[-2] and (np.diff(rows) == 1).all():
         return array
     is_one_row = (rows == rows[0]).all()
     return read_only(array.take(rows[:1] if is_one_row else rows, axis=-2))

@@ -18,8 +18,9 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_surprisal import compat
-from pymc_surprisal.symbolic.kernels import elementwise_kernel, working_dtype
-from pymc_surprisal.symbolic.survey import Survey, run_node
+from pymc_surprisal.symbolic.kernels import elementwise_kernel, has_real_values, working_dtype
+from pymc_surprisal.symbolic.nodes import run_node
+from pymc_surprisal.symbolic.survey import Survey
 from pymc_surprisal.tiles import steps
 from pymc_surprisal.tiles.builder import Builder, Index
 from pymc_surprisal.tiles.steps import Step
@@ -54,20 +55,25 @@ def can_plan(survey: Survey, node: Apply) -> bool:
     varying = [v for v in (*node.inputs, *node.outputs) if v not in survey.known]
     if any(type(v.type) is not TensorType or v in survey.ragged for v in varying):
         return False
-    return all(survey.size(v) for v in varying) and rule_for(node, survey) is not None
+    if not (has_real_values(node) and all(survey.size(v) for v in varying)):
+        return False
+    return rule_for(node, survey) is not None
 
 
 def rule_for(node: Apply, survey: Survey) -> Rule | None:
     """Return the rule for an operation, or None if it has to be left to PyTensor."""
     op = node.op
     only_first_varies = all(variable in survey.known for variable in node.inputs[1:])
-    if isinstance(op, Elemwise) and elementwise_kernel(op.scalar_op, node.outputs[0].dtype):
+    if isinstance(op, Elemwise) and elementwise_kernel(node):
         return _elementwise
     if isinstance(op, DimShuffle):
         return _dimshuffle
     if isinstance(op, CAReduce) and _reduction_ufunc(node):
         return _reduction
-    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+    if (
+        isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot)
+        and node.outputs[0].dtype != "bool"
+    ):
         return _matrix_product
     if isinstance(op, Join | MakeVector):
         return _join
@@ -84,16 +90,20 @@ def _elementwise(planner: Planner, variable: Variable, index: Index) -> Step:
     op, build = variable.owner.op.scalar_op, planner.build
     inputs = [planner.at(source, index) for source in variable.owner.inputs]
     if isinstance(op, scalar.Switch):
-        as_result = partial(np.asarray, dtype=working_dtype(variable.dtype))
-        return build.apply(as_result, build.apply(np.where, *inputs))
+        return _as_dtype(planner, variable, build.apply(np.where, *inputs))
     if isinstance(op, _BOTH | scalar.OR) and variable.dtype == "bool" and len(inputs) == 2:
         # As a switch on the cheaper operand, which usually settles the matter alone.
         cheap, costly = sorted(inputs, key=lambda step: step.by_point + step.by_draw)
         branches = (costly, cheap) if isinstance(op, _BOTH) else (cheap, costly)
         return build.apply(np.where, cheap, *branches)
-    kernel = elementwise_kernel(op, variable.dtype)
+    kernel = elementwise_kernel(variable.owner)
     assert kernel is not None
     return build.apply(kernel, *inputs)
+
+
+def _as_dtype(planner: Planner, variable: Variable, step: Step) -> Step:
+    """NumPy chooses a result's dtype by other rules than PyTensor does."""
+    return planner.build.apply(partial(np.asarray, dtype=working_dtype(variable.dtype)), step)
 
 
 def _first_input(planner: Planner, variable: Variable, index: Index) -> Step:
@@ -109,7 +119,9 @@ def _dimshuffle(planner: Planner, variable: Variable, index: Index) -> Step:
 def _reduction_ufunc(node: Apply) -> Any:
     name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
     is_bitwise = name in ("and", "or") and node.outputs[0].dtype != "bool"
-    return None if is_bitwise else _REDUCTIONS.get(name)
+    # Floats that are summed as integers are rounded term by term.
+    rounds = "float" in node.inputs[0].dtype and "int" in node.outputs[0].dtype
+    return None if is_bitwise or rounds else _REDUCTIONS.get(name)
 
 
 def _reduction(planner: Planner, variable: Variable, index: Index) -> Step:
@@ -122,7 +134,7 @@ def _reduction(planner: Planner, variable: Variable, index: Index) -> Step:
     reduced, kept = iter(planner.build.grid(lengths, depth)), iter(index)
     terms = planner.at(source, tuple(next(reduced if a in axes else kept) for a in every_axis))
     function = partial(steps.reduce_leading, _reduction_ufunc(node), lengths, depth)
-    return planner.build.reduce(function, depth, terms)
+    return _as_dtype(planner, variable, planner.build.reduce(function, depth, terms))
 
 
 def _matrix_product(planner: Planner, variable: Variable, index: Index) -> Step:
@@ -146,7 +158,7 @@ def _join(planner: Planner, variable: Variable, index: Index) -> Step:
         part_index = (*index[:axis], build.compose(within, along), *index[axis + 1 :])
         values.append(planner.at(part, part_index))
     owner = build.look_up(np.repeat(np.arange(len(parts)), lengths), along)
-    return build.apply(steps.join, owner, *values)
+    return _as_dtype(planner, variable, build.apply(steps.join, owner, *values))
 
 
 def _moved_elements(planner: Planner, variable: Variable, index: Index) -> Step:
@@ -186,4 +198,4 @@ def _varying_index(planner: Planner, variable: Variable, index: Index) -> Step:
 
 
 def _wrapped(length: int, index: np.ndarray) -> np.ndarray:
-    return index % length
+    return index.astype(np.intp) % length

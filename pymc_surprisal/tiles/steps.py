@@ -74,6 +74,7 @@ def gather_data(whole: np.ndarray, *index: np.ndarray) -> np.ndarray:
 
 def from_start(length: int, index: np.ndarray) -> np.ndarray:
     """Count negative positions from the start instead."""
+    index = index.astype(np.intp)  # The length may not fit a narrow dtype.
     return np.where(index < 0, index + length, index)
 
 
