@@ -12,7 +12,7 @@ from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.scores import layout
 from pymc_surprisal.scores.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.tails.by_group import Grouped
-from pymc_surprisal.tails.options import DEFAULT_FRACTIONS
+from pymc_surprisal.tails.options import DEFAULT_FRACTIONS, TAIL_EXTRAS
 
 
 def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
@@ -145,7 +145,8 @@ def tail_source(reference: xr.Dataset, name: str) -> Grouped:
             "from data in which that variable was observed."
         )
     by = "group" if "group" in source.coords else None
-    return Grouped(source, find_groups(by, source, "the reference"))
+    extras = {end: source[end] for end in TAIL_EXTRAS if end in source.coords}
+    return Grouped(source, find_groups(by, source, "the reference"), extras)
 
 
 def _own_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray:
@@ -153,4 +154,6 @@ def _own_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray:
     finite = np.isfinite(values)
     keys = layout.group_keys(scores, name)
     coords = {} if keys is None else {"group": ("point", keys.values.ravel()[finite])}
+    own = Grouped(scores[f"{name}_surprisal"], extras=layout.tail_extras(scores, name))
+    coords |= {end: ("point", extra[finite]) for end, extra in own.flat_extras.items()}
     return xr.DataArray(values[finite], dims="point", coords=coords)
