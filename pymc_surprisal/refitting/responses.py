@@ -1,0 +1,93 @@
+"""The observed variables whose observations may be left out."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_surprisal.fit import consistency
+from pymc_surprisal.fit.detach import Detacher
+from pymc_surprisal.fit.labels import Labels
+from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
+from pymc_surprisal.likelihood.gaussian import EllipticalVector, as_elliptical_vector
+from pymc_surprisal.likelihood.pointwise import Pointwise, pointwise_density, unwrapped
+from pymc_surprisal.likelihood.timeseries import as_steps
+
+Masks = Mapping[str, np.ndarray]
+"""For each variable, whether each observation is left out, laid out as ``Response.present``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One observed variable, cut into the same observations as its scores."""
+
+    rv: Variable
+    """As the model has it."""
+    observed: Observed
+    pointwise: Pointwise
+    labels: Labels
+    data: Variable
+    """The model's graph of the observed values."""
+
+    @property
+    def name(self) -> str:
+        return self.observed.name
+
+    @property
+    def present(self) -> np.ndarray:
+        return self.pointwise.present
+
+    @property
+    def distribution(self) -> Variable:
+        return unwrapped(self.observed.rv)
+
+    @property
+    def vector(self) -> EllipticalVector | None:
+        """The one vector that the observations are the points of, as under a marginal GP."""
+        return as_elliptical_vector(self.distribution) if self.observed.kept is None else None
+
+    @property
+    def is_series(self) -> bool:
+        steps = as_steps(self.distribution, self.pointwise.value, self.observed.completed)
+        return steps is not None
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether one observation's density depends on the values of others."""
+        return self.vector is not None or self.is_series
+
+    def label(self, values: np.ndarray) -> xr.DataArray:
+        """Label an array like the scores."""
+        shape = [self.labels.data.shape[axis] for axis in self._axes]
+        return self.labels.attach(np.reshape(values, shape), self._axes)
+
+    def unlabel(self, array: xr.DataArray) -> np.ndarray:
+        """Undo ``label``."""
+        return self.labels.detach(array, self._axes).reshape(self.present.shape)
+
+    @property
+    def _axes(self) -> list[int]:
+        if not self.observed.data.ndim:  # PyMC 5 gives a scalar observation a dim of its own.
+            return list(range(self.labels.data.ndim))
+        return [self.observed.axes[axis] for axis in self.pointwise.axes]
+
+
+def read_responses(model: Any, groups: Mapping[str, xr.Dataset]) -> dict[str, Response]:
+    """Read every observed variable, and check that its data are the ones that were fitted."""
+    detacher, responses = Detacher(model), {}
+    for name, rv in observed_names(model).items():
+        observed = read_observed(detacher, name, rv)
+        labels = consistency.fitted_labels(detacher, observed, rv, groups)
+        density = pointwise_density(observed, ())
+        responses[name] = Response(rv, observed, density, labels, model.rvs_to_values[rv])
+    return responses
+
+
+def left_out_group(responses: Iterable[Response], masks: Masks) -> xr.Dataset:
+    """Label the masks. A variable that has none loses no observation."""
+    return xr.Dataset(
+        {x.name: x.label(masks.get(x.name, np.zeros_like(x.present))) for x in responses}
+    )
