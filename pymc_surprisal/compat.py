@@ -11,6 +11,7 @@ import pytensor.tensor.subtensor
 import xarray as xr
 from pymc.progress_bar import create_simple_progress
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import clone_replace
 
 _OLDER = pymc.__version__.startswith("5.")
 
@@ -46,6 +47,13 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 def inlined(node: Apply, inputs: list[Variable]) -> list[Variable]:
     """Return the inner graph of an operation that wraps one, on these inputs."""
     return inline_ofg_node(node.clone_with_new_inputs(inputs, strict=False))
+
+
+def inner_graph(op: Any, inputs: list[Variable]) -> list[Variable]:
+    """Return the outputs of a loop's body, on these inputs."""
+    if hasattr(op.fgraph, "bind"):  # Newer inner graphs are frozen.
+        return op.fgraph.bind(inputs)
+    return clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
 
 
 def join_parts(node: Apply, known: Mapping[Variable, Any]) -> tuple[int, list[Variable]]:

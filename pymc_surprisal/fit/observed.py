@@ -11,6 +11,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_surprisal.fit.detach import Detacher, shape_of
+from pymc_surprisal.fit.extras import gap_marker
+from pymc_surprisal.fit.marginal import without_states
 from pymc_surprisal.symbolic.graphs import op_of, substitute
 from pymc_surprisal.symbolic.survey import evaluate
 
@@ -27,7 +29,7 @@ class Observed:
     """The axis of ``data`` that each axis of ``rv`` stands for."""
     rv: Variable
     completed: Variable
-    """The data with each gap filled by its imputed value."""
+    """The data with each gap filled by its imputed value, or NaN if the model has none."""
     kept: np.ndarray | None = None
     """If set, ``rv`` is a flat list of just the entries or rows that this mask selects."""
 
@@ -51,6 +53,8 @@ def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
     if name != rv.name:
         return _with_gaps(detacher, name, rv)
     completed = detacher.value(rv)
+    if (marker := gap_marker(rv)) is not None:
+        completed = pt.switch(pt.eq(completed, marker), np.nan, completed)
     # NaN can enter a data container later, and would not survive the cast to integers.
     is_cast = isinstance(op_of(completed), scalar.Cast)
     data, uncast = (
@@ -61,7 +65,7 @@ def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
         data = np.where(np.isnan(uncast), np.nan, data)
     axes = tuple(range(data.ndim))
     return _untransposed(
-        Observed(name, data, detacher.dims(rv), axes, detacher.distribution(rv), completed)
+        Observed(name, data, detacher.dims(rv), axes, without_states(detacher, rv), completed)
     )
 
 

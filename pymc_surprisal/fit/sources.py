@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_surprisal import compat
 from pymc_surprisal.fit import bambi, bambi_frames, bambi_rebuilt
+from pymc_surprisal.fit.extras import gap_marker
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,14 @@ def read_fit(idata: Any, model: Any) -> Fit:
         return _bambi_fit(groups, model)
     if model is not None and "posterior" in groups:
         bambi.refuse_inner_model(groups["posterior"].attrs)
-    return Fit(groups, model)
+    return Fit(groups if model is None else _with_gaps_as_nan(groups, model), model)
+
+
+def _with_gaps_as_nan(groups: dict[str, xr.Dataset], model: Any) -> dict[str, xr.Dataset]:
+    stored = groups.get("observed_data", xr.Dataset())
+    markers = {rv.name: gap_marker(rv) for rv in model.observed_RVs if rv.name in stored}
+    marked = {k: stored[k].where(stored[k] != v) for k, v in markers.items() if v is not None}
+    return {**groups, "observed_data": stored.assign(marked)} if marked else groups
 
 
 def _bambi_fit(groups: Mapping[str, xr.Dataset], model: Any) -> Fit:

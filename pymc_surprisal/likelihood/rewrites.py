@@ -1,26 +1,19 @@
 """Rewrites that keep a log-density accurate, and each observation's troubles its own."""
 
-from collections.abc import Iterator
-from itertools import filterfalse
-
-import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import CheckParameterValue
 from pytensor import scalar
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_surprisal import compat
-from pymc_surprisal.symbolic.graphs import depends_on, op_of, rewritten, substitute
-from pymc_surprisal.symbolic.survey import Survey
+from pymc_surprisal.symbolic.graphs import op_of, rewritten, substitute
 
 # Above this, a CDF is taken from its complement. Below it, 1 - CDF has all but three digits.
 _NEARLY_ONE = 0.999
@@ -33,69 +26,6 @@ def stabilised(logp: Variable) -> Variable:
         [logp] = substitute([logp], {}, rule)
     logp = rewritten(logp, "ShapeOpt", "canonicalize", "stabilize", "specialize")
     return substitute([logp], {}, _spelled_out)[0]
-
-
-def with_pointwise_checks(
-    logp: Variable, value: Variable, survey: Survey, invalid: float
-) -> Variable:
-    """Give ``invalid`` to just the observations whose own parameters fail a check.
-
-    PyMC checks all observations together, so one bad parameter would spoil every score.
-    """
-
-    def apply_checks(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-        if not (isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf):
-            return None
-        result, shape = inputs[0], survey.shapes[node.inputs[0]]
-        conditions = [part for whole in node.inputs[1:] for part in _conjuncts(whole)]
-        for condition in filterfalse(_always_holds, conditions):
-            # A condition on the value is about the support: failing it is merely impossible.
-            on_value = depends_on(condition, value)
-            holds = _aligned(condition, survey.shapes[condition], shape)
-            result = pt.switch(holds, result, -np.inf if on_value else invalid)
-        return [result.astype(node.outputs[0].dtype)]
-
-    return substitute([logp], {}, apply_checks)[0]
-
-
-def check_messages(logp: Variable) -> list[str]:
-    """Return what PyMC requires of the likelihood's parameters, in its own words."""
-    ops = map(op_of, ancestors([logp]))
-    return sorted({op.msg for op in ops if isinstance(op, CheckParameterValue) and op.msg})
-
-
-def _conjuncts(condition: Variable) -> Iterator[Variable]:
-    """Take apart the conjunction that PyMC builds from a distribution's conditions."""
-    op = op_of(condition)
-    is_wrapper = isinstance(op, ScalarFromTensor | TensorFromScalar | MakeVector | All)
-    if is_wrapper or (isinstance(op, scalar.AND) and condition.ndim == 0):
-        for part in condition.owner.inputs:
-            yield from _conjuncts(part)
-    else:
-        yield condition
-
-
-def _always_holds(condition: Variable) -> bool:
-    """Spot sigmoid(x) <= 1, which would otherwise cost as much as a logistic likelihood itself."""
-    if not isinstance(op_of(condition), scalar.LE):
-        return False
-    left, right = condition.owner.inputs
-    is_one = isinstance(right, Constant) and np.all(right.data == 1)
-    return bool(is_one and isinstance(op_of(left), scalar.Sigmoid))
-
-
-def _aligned(condition: Variable, has: tuple[int, ...], wanted: tuple[int, ...]) -> Variable:
-    """Reduce a condition over its last axes, those of one parameter, until it fits the result."""
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        pairs = zip(shape[::-1], wanted[::-1], strict=False)
-        return len(shape) <= len(wanted) and all(length in (1, full) for length, full in pairs)
-
-    kept = next(ndim for ndim in range(len(has), -1, -1) if fits(has[:ndim]))
-    condition = pt.as_tensor(condition)
-    if kept < len(has):
-        condition = pt.all(condition, axis=tuple(range(kept, len(has))))
-    return pt.specify_broadcastable(condition, *(axis for axis in range(kept) if has[axis] == 1))
 
 
 def _in_double_precision(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

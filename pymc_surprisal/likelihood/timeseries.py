@@ -16,6 +16,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_surprisal.fit.extras import is_from_extras
+from pymc_surprisal.likelihood.statespace import autoregressive_moments, filtered_moments
 from pymc_surprisal.symbolic.graphs import op_of
 
 
@@ -25,12 +26,15 @@ class Steps:
 
     logp: Variable
     replicate: Variable
+    serves_jointly: bool = False
+    """Whether to take the joint density from the steps, as the series cannot be simulated whole."""
 
 
 def as_steps(rv: Variable, value: Variable, past: Variable) -> Steps | None:
     """Split a time series into its steps. Time is the last axis of their log-density."""
+    op = op_of(rv)
     for kind, split in _SPLITS.items():
-        if isinstance(op_of(rv), kind):
+        if is_from_extras(op, kind) if isinstance(kind, str) else isinstance(op, kind):
             return split(rv.owner, value, past)
     return None
 
@@ -103,9 +107,47 @@ def _diffusion(node: Apply, value: Variable, past: Variable) -> Steps:
     return Steps(logp, pt.concatenate([start[..., None], later], axis=-1))
 
 
-_SPLITS: dict[type, Callable[[Apply, Variable, Variable], Steps | None]] = {
+def _state_space(node: Apply, value: Variable, past: Variable) -> Steps | None:
+    moments = filtered_moments(node, past)
+    return None if moments is None else _normal_rows(value, *moments)
+
+
+def _stationary_autoregression(node: Apply, value: Variable, past: Variable) -> Steps:
+    return _normal_rows(value, *autoregressive_moments(node, past))
+
+
+def _normal_rows(value: Variable, *moments: Variable) -> Steps:
+    mean, covariance = moments
+    if value.type.shape[-1] == 1:
+        steps = pm.Normal.dist(mean, pt.sqrt(covariance[..., 0]))
+        return Steps(pm.logp(steps, value)[..., 0], steps, serves_jointly=True)
+    steps = pm.MvNormal.dist(mean, covariance)
+    return Steps(pm.logp(steps, value), steps, serves_jointly=True)
+
+
+def _markov_chain(node: Apply, value: Variable, past: Variable) -> Steps | None:
+    moves, _, start = node.inputs[:3]
+    if start.owner.op.ndim_supp:
+        return None
+    order, states = node.op.n_lags, past.astype("int64")
+    if not getattr(node.op, "time_varying_P", False):
+        moves = pt.expand_dims(moves, -(order + 2))
+    # Where the axes of the series and of time have length one, all take the same matrix.
+    n_axes = moves.ndim - order - 1
+    places = [
+        pt.shape_padright(pt.arange(moves.shape[axis]), n_axes - 1 - axis) for axis in range(n_axes)
+    ]
+    lags = [states[..., lag : lag - order] for lag in range(order)]
+    return _in_two_parts(start, order, pm.Categorical.dist(moves[*places, *lags]), value)
+
+
+# A name stands for a class of pymc-extras.
+_SPLITS: dict[type | str, Callable[[Apply, Variable, Variable], Steps | None]] = {
     AutoRegressiveRV: _autoregression,
     RandomWalkRV: _random_walk,
     GARCH11RV: _garch,
     EulerMaruyamaRV: _diffusion,
+    "KalmanFilterRV": _state_space,
+    "StationaryVARRV": _stationary_autoregression,
+    "DiscreteMarkovChainRV": _markov_chain,
 }
