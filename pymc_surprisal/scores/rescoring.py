@@ -105,10 +105,10 @@ def _updated(settings: Settings, given: dict[str, Any]) -> Settings:
 
 def _recover(scores: xr.Dataset, name: str, by: Any, settings: Settings) -> Prepared:
     surprisal = scores[f"{name}_surprisal"]
-    known = _stored_assumed(scores, name) if settings.bandwidth is None else None
+    known = _stored_assumed(scores, name) if settings.density is not None else None
 
     def assumed() -> xr.DataArray:
-        if settings.bandwidth is not None:
+        if settings.density is None:
             return normal_prob(surprisal)
         if known is None:
             raise AssumedUnavailable(

@@ -26,7 +26,7 @@ NARROW_WINDOWS = (
 class Settings:
     """What was asked for. Making one checks the options of the tail and the flags."""
 
-    density: str | None = "loo"  # None for hampel
+    density: str | None = "loo"  # None for the surprisals of a z: hampel and score_effects
     joint: tuple[str, ...] = ()
     standardize: bool = False
     tail: str = "auto"
