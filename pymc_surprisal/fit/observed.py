@@ -10,6 +10,7 @@ from pytensor import scalar
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_surprisal.fit.censoring import with_accurate_tails
 from pymc_surprisal.fit.detach import Detacher, shape_of
 from pymc_surprisal.fit.extras import gap_marker
 from pymc_surprisal.fit.marginal import without_states
@@ -50,8 +51,11 @@ def observed_names(model: Any) -> dict[str, Variable]:
 
 def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
     """Read one observed variable."""
-    if name != rv.name:
-        return _with_gaps(detacher, name, rv)
+    observed = _whole(detacher, name, rv) if name == rv.name else _with_gaps(detacher, name, rv)
+    return replace(observed, rv=with_accurate_tails(observed.rv))
+
+
+def _whole(detacher: Detacher, name: str, rv: Variable) -> Observed:
     completed = detacher.value(rv)
     if (marker := gap_marker(rv)) is not None:
         completed = pt.switch(pt.eq(completed, marker), np.nan, completed)

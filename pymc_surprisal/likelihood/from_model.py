@@ -120,7 +120,7 @@ class ModelLikelihood:
 
     @property
     def _is_univariate(self) -> bool:
-        return self.graph.pointwise.present.shape == self.graph.data.shape
+        return self.graph.pointwise.present.size == self.graph.data.size
 
 
 def _disagree(values: np.ndarray, chains: np.ndarray) -> bool:

@@ -74,7 +74,7 @@ def _steps(
 ) -> Pointwise | None:
     if (steps := as_steps(rv, value, observed.completed)) is None:
         return None
-    if steps.logp.ndim - 1 not in joint:
+    if steps.logp.ndim - 1 not in joint or steps.serves_jointly:
         return _per_event(observed, value, steps.logp, steps.replicate)
     if observed.missing.any():
         raise ValueError(
@@ -105,6 +105,8 @@ def _logp(name: str, rv: Variable, value: Variable) -> Variable:
             "distribution has a `logp` and no `shape` other than that of the full data, or leave "
             "it out with `var_names`."
         ) from error
+    if isinstance(logp, tuple):  # As from pymc-extras' marginalized variables.
+        [logp] = logp
     # PyMC 6 pads the logp of a CustomDist that turns rows into numbers, if it has no signature.
     while logp.type.shape[:1] == (1,) != value.type.shape[:1]:
         logp = logp[0]

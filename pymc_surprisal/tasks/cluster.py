@@ -4,13 +4,15 @@ import threading
 import uuid
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
 from distributed import WorkerPlugin, get_worker
 
 from pymc_surprisal.tasks.jobs import Job, Submit, run_task
+
+_ATTEMPTS = 4
 
 
 class _ResidentJob(WorkerPlugin):
@@ -45,11 +47,21 @@ def on_cluster(job: Job, client: Any) -> Iterator[tuple[Submit, int]]:
         return future
 
     try:
-        client.register_plugin(_ResidentJob(job), name=name)
+        _send(_ResidentJob(job), name, client)
         yield submit, 2 * max(sum(client.nthreads().values()), 1)
     finally:
         client.cancel(list(futures))
-        client.unregister_worker_plugin(name)
+        with suppress(OSError):  # A worker that is lost just now takes its copy with it.
+            client.unregister_worker_plugin(name)
+
+
+def _send(plugin: _ResidentJob, name: str, client: Any) -> None:
+    """Losing one worker breaks off the wait for all the others, so the job is sent again."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(OSError):
+            client.register_plugin(plugin, name=name)
+            return
+    client.register_plugin(plugin, name=name)
 
 
 def _run(name: str, task: Any) -> Any:
