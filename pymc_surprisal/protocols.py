@@ -4,6 +4,7 @@ A *point* is the flat position of one observation among a variable's scores.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -44,6 +45,37 @@ class Simulator(Protocol):
 
     def log_density(self, draw: int, batch: np.ndarray) -> np.ndarray:
         """Return the data sets x points log-density of a batch, under one draw."""
+
+
+@dataclass(frozen=True)
+class RowParameter:
+    """A parameter of multivariate rows, whose tiles hold its elements in place of points."""
+
+    elements: LogDensity
+    shape: tuple[int, ...]
+    """Its shape for one row."""
+    starts: np.ndarray
+    """For each of ``points``, the flat position of the first element of that row's parameter."""
+
+
+@dataclass(frozen=True)
+class Ellipses:
+    """Student-t rows, or Normal ones if ``nu`` is None."""
+
+    rows: np.ndarray
+    """The observed row of each of ``points``."""
+    mean: RowParameter
+    scale: RowParameter
+    nu: RowParameter | None = None
+
+
+@dataclass(frozen=True)
+class Uncensored:
+    """The likelihood of the same points before they were censored."""
+
+    law: "Modelled"
+    reach: np.ndarray
+    """For each of ``points``, the lowest and the highest value that it could stand for."""
 
 
 class Likelihood(Protocol):
@@ -99,5 +131,14 @@ class Modelled(Likelihood, Protocol):
 
     def mixes_masses_with_densities(self) -> bool:
         """Say whether a continuous likelihood has such values."""
+
+    def landmarks(self) -> np.ndarray | None:
+        """Return, for each of ``points``, values near which a mode may lie."""
+
+    def uncensored(self) -> Uncensored | None:
+        """Undo the censoring of a continuous likelihood."""
+
+    def ellipses(self) -> Ellipses | None:
+        """Return the parameters of the observations, if they are Normal or Student-t rows."""
 
     def simulator(self, seed: int) -> Simulator: ...

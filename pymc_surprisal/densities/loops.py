@@ -3,10 +3,21 @@
 They release the GIL, and use no fast-math setting, so NaN and infinity keep their meaning.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
 import numba
 import numpy as np
 
-_compiled = numba.njit(nogil=True, cache=True, error_model="numpy")
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    loop = numba.njit(nogil=True, error_model="numpy")(function)
+    # Numba raises this where it finds no folder to write to. Each process then compiles anew.
+    with suppress(RuntimeError):
+        if hasattr(loop, "enable_caching"):  # With NUMBA_DISABLE_JIT it is the plain function.
+            loop.enable_caching()
+    return loop
 
 
 @_compiled

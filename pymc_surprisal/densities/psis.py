@@ -53,8 +53,14 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def log_weights_of(log_density: np.ndarray) -> np.ndarray:
     """Return the smoothed, unnormalised log weight of every draw, for each row."""
-    raw = log_density.min(axis=1, keepdims=True) - log_density
-    largest = np.argsort(raw, axis=1, kind="stable")[:, -tail_length(raw.shape[1]) - 1 :]
+    lowest, count = log_density.min(axis=1, keepdims=True), tail_length(log_density.shape[1]) + 1
+    raw = lowest - log_density
+    if not np.isfinite(lowest).all():
+        # In the limit, the draws that rule the value out share all the weight.
+        raw[log_density == lowest] = 0
+    largest = np.sort(np.argpartition(raw, -count, axis=1)[:, -count:], axis=1)
+    order = np.argsort(np.take_along_axis(raw, largest, axis=1), axis=1, kind="stable")
+    largest = np.take_along_axis(largest, order, axis=1)
     np.put_along_axis(raw, largest, smooth(np.take_along_axis(raw, largest, axis=1))[0], axis=1)
     return raw
 

@@ -14,6 +14,10 @@ _ROUGH = 0.3
 _SHORTEST_RUN = 8
 # A node that stands this far above a neighbour may be on the flank of an unseen peak.
 _STEEP = 3.0
+ROUNDING = 1e-12
+"""Log-densities that differ by less than this share may differ by rounding alone."""
+# A parabola only rises or only falls if its ends differ by four times its bulge. This is safe.
+_MONOTONE = 8.0
 
 
 @dataclass(frozen=True)
@@ -25,8 +29,11 @@ class Intervals:
     below: np.ndarray
     """The part of the mass where the density is no higher than the level."""
     below_error: np.ndarray
-    surprisal: np.ndarray
-    """The mean surprisal within the interval."""
+    crossing: np.ndarray
+    """The share of the way at which the density meets the level, or NaN if that is not known."""
+    rise: np.ndarray
+    bulge: np.ndarray
+    """The parabola's height above the chord, or 0 where it is no guide."""
     near_peak: np.ndarray
 
 
@@ -34,7 +41,6 @@ def assess(
     width: np.ndarray,
     log_density: np.ndarray,
     log_stretch: np.ndarray,
-    surprisal: np.ndarray,
     level: np.ndarray,
     on_integers: bool,
 ) -> Intervals:
@@ -45,37 +51,95 @@ def assess(
     """
     log_mass = log_density + log_stretch
     rise, highest = np.diff(log_mass), np.exp(np.maximum(log_mass[:-1], log_mass[1:]))
-    room = np.nan_to_num(width - on_integers)
-    bulge, doubt = _bulge(log_mass, width)
-    is_smooth = (np.abs(bulge) + doubt < _ROUGH) & ~(on_integers & (width <= _SHORTEST_RUN))
+    room = np.fmax(width - on_integers, 0)
+    bulge, doubt = _bulge(rise, width)
+    is_smooth = np.abs(bulge) + doubt < _ROUGH
+    if on_integers:
+        is_smooth &= width > _SHORTEST_RUN
+    bulge = np.where(is_smooth, bulge, 0)
 
-    centre, arch = _moments(rise, room / width)
+    straight = highest * _line_sum(np.abs(rise), width, on_integers)
+    mass = np.fmax(straight * np.exp(bulge * _moments(rise, room / width)[1]), 0)
+    at_most = room * highest
+    rough = 100 * at_most if on_integers else at_most  # Sums come out exact at little cost.
+    error = np.where(is_smooth, mass * (0.2 * doubt + 0.1 * bulge**2), rough)
+
+    climb = np.diff(log_density)
+    own_bulge, own_doubt = _bulge(climb, width)
+    margin = np.where(is_smooth, np.abs(own_bulge) + own_doubt, 0)
+    is_monotone = is_smooth & (np.abs(climb) > _MONOTONE * margin)
+    crossing = np.where(is_monotone, (level - log_density[:-1]) / climb, np.nan)
+    if on_integers:  # A crossing this near to a node leaves every integer on one side.
+        is_clear = np.minimum(crossing, 1 - crossing) * width < 0.25
+        crossing = np.where(is_clear, crossing > 0.5, np.nan)
+    share, unsure = _share_below(log_density, level, margin, crossing, rise, bulge)
+    below_error = np.where(unsure == 1, np.maximum(error, at_most), unsure * at_most)
+    below_error += np.where(share > 0, error, 0)
+    near_peak = _near_peak(log_density, width)
+    return Intervals(mass, error, mass * share, below_error, crossing, rise, bulge, near_peak)
+
+
+def mean_within(
+    values: np.ndarray, width: np.ndarray, found: Intervals, on_integers: bool
+) -> np.ndarray:
+    """Return the mean, under each interval's density, of something known at the nodes."""
+    inner, step = (width - on_integers) / width, np.diff(values)
+    centre, arch = _moments(found.rise, inner)
     # The bulge pulls the centre in, by its covariance with the arch: the arch's derivative.
-    centre += np.where(is_smooth, bulge * (_moments(rise + 0.01, room / width)[1] - arch) / 0.01, 0)
-    straight = np.nan_to_num(highest * _line_sum(np.abs(rise), width, on_integers))
-    mass = straight * np.where(is_smooth, np.exp(bulge * arch), 1)
-    at_most = room * highest * (100 if on_integers else 1)  # Sums come out exact at little cost.
-    error = np.where(is_smooth, mass * (0.2 * doubt + 0.1 * bulge**2), at_most)
-
-    low = np.minimum(log_density[:-1], log_density[1:])
-    high = np.maximum(log_density[:-1], log_density[1:])
-    margin = np.where(is_smooth, np.add(*map(np.abs, _bulge(log_density, width))), 0)
-    all_below, none_below = high + margin <= level, low - margin > level
-    share = np.nan_to_num(np.where(high <= level, 1, np.clip((level - low) / (high - low), 0, 1)))
-    below_error = np.select([all_below, none_below], [error, 0], np.maximum(error, room * highest))
-
-    mean = surprisal[:-1] + centre * np.diff(surprisal)
-    mean += np.where(is_smooth, np.nan_to_num(_bulge(surprisal, width)[0] * arch), 0)
-    mean = np.where(mass > 0, mean, 0)
-    return Intervals(mass, error, mass * share, below_error, mean, _near_peak(log_density, width))
+    centre += found.bulge * (_moments(found.rise + 0.01, inner)[1] - arch) / 0.01
+    own_bulge = _bulge(step, width)[0]
+    is_curved = np.abs(own_bulge) < np.abs(step) + _ROUGH
+    mean = values[:-1] + centre * step + np.where(is_curved, own_bulge * arch, 0)
+    return np.where(found.mass > 0, mean, 0)
 
 
-def _bulge(values: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def way_to_share(share: np.ndarray, rise: np.ndarray, bulge: np.ndarray) -> np.ndarray:
+    """Return how far into each interval one has to go to pass this share of its mass."""
+    edges = np.linspace(0, 1, 65)
+    middles = _way_along_line((edges[:-1] + edges[1:]) / 2, rise[:, None])
+    cells = np.exp(4 * bulge[:, None] * middles * (1 - middles))
+    cells /= cells.sum(axis=1, keepdims=True)
+    passed = np.clip((share[:, None] - cells.cumsum(axis=1)) / cells + 1, 0, 1)
+    return _way_along_line(passed.mean(axis=1), rise)
+
+
+def _way_along_line(share: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    """Invert the CDF of exp(rise t) on [0, 1]."""
+    drop = np.fmax(np.abs(rise), 1e-100)
+    way = np.minimum(-np.log1p(np.where(rise > 0, 1 - share, share) * np.expm1(-drop)) / drop, 1)
+    return np.where(rise > 0, 1 - way, way)
+
+
+def _share_below(
+    log_density: np.ndarray,
+    level: np.ndarray,
+    margin: np.ndarray,
+    crossing: np.ndarray,
+    rise: np.ndarray,
+    bulge: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of each mass that is below the level, and the share that is in doubt."""
+    left, right = log_density[:-1], log_density[1:]
+    low, high = np.minimum(left, right), np.maximum(left, right)
+    share, unsure = (high <= level).astype(float), np.zeros(len(level))
+    near = np.flatnonzero((high + margin > level) & (low - margin <= level))
+    left, right, low, high, margin = (x[near] for x in (left, right, low, high, margin))
+    way, drop = np.clip(crossing[near], 0, 1), np.maximum(np.abs(rise[near]), 1e-100)
+    from_peak = np.expm1(-drop * np.where(rise[near] > 0, 1 - way, way)) / np.expm1(-drop)
+    exact = np.where((rise[near] > 0) == (right > left), 1 - from_peak, from_peak)
+    guess = np.fmax(np.minimum((level[near] - low) / (high - low), 1), share[near])
+    share[near] = np.where(np.isnan(way), guess, exact)
+    bent = 4 * way * (1 - way) * (margin / (high - low) + np.abs(bulge[near]) / 4)
+    unsure[near] = np.where(np.isnan(way), 1, bent)
+    return share, unsure
+
+
+def _bulge(rise: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return how far the middle lies above the chord, and how far the two ends disagree on it."""
-    slope = np.diff(values) / width
-    curvature = np.pad(2 * np.diff(slope) / (width[:-1] + width[1:]), 1, constant_values=np.nan)
-    left, right = (-ends * width**2 / 8 for ends in (curvature[:-1], curvature[1:]))
-    return (left + right) / 2, np.abs(left - right)
+    curvature = np.full(len(rise) + 1, np.nan)
+    curvature[1:-1] = np.diff(rise / width) / (width[:-1] + width[1:])
+    left, right, size = curvature[:-1], curvature[1:], width**2 / 4
+    return (left + right) * size / -2, np.abs(left - right) * size
 
 
 def _line_sum(drop: np.ndarray, width: np.ndarray, on_integers: bool) -> np.ndarray:
@@ -97,8 +161,9 @@ def _moments(rise: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _near_peak(log_density: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Mark the intervals around each local maximum that is too sharp to be the summit."""
-    rise = np.where(np.isnan(width), np.nan, np.diff(log_density))
-    up, down = rise[:-1], -rise[1:]
-    is_sharp = (np.minimum(up, down) >= 0) & (up + down > _STEEP) & np.isfinite(up + down)
-    is_sharp = np.pad(is_sharp, 1)
+    climb = np.diff(log_density) + 0 * width
+    up, down = climb[:-1], -climb[1:]
+    steep = _STEEP + ROUNDING * np.abs(log_density[1:-1])
+    is_sharp = np.zeros(len(climb) + 1, dtype=bool)
+    is_sharp[1:-1] = (np.minimum(up, down) >= 0) & (up + down > steep) & np.isfinite(up + down)
     return is_sharp[:-1] | is_sharp[1:]

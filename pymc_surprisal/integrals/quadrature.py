@@ -10,72 +10,62 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_surprisal.integrals.panels import assess
+from pymc_surprisal.integrals.panels import Intervals, assess, mean_within
+from pymc_surprisal.integrals.pieces import Pieces, part_way
 
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From rows and values to the log-density and the surprisal of each."""
+"""From rows, in order, and values to the log-density and the surprisal of each."""
 
-_TOLERANCE = 1e-5
+TOLERANCE = 1e-5
 # Next to zero, floats would allow a jump to be halved a thousand times.
 _NARROWEST = 1e-15
 _MOST_ROUNDS = 150
 _MOST_NODES = 6000
-_NEAR_ZERO = np.array([-1e-100, -1e-150, 1e-150, 1e-100])
 _LARGEST_INTEGER = 2.0**50
+# Halving an interval cuts its error about this many times.
+_GAIN = 30
 
 
 @dataclass(frozen=True)
-class Integrals:
-    """One entry for each row, NaN where the nodes ran out."""
+class Rule:
+    """How to integrate each of some rows."""
 
-    total: np.ndarray
-    error: np.ndarray
-    below: np.ndarray
-    """The mass where the log-density is no higher than the level."""
-    surprisal: np.ndarray
-    """The integral of the density times the surprisal."""
+    unit: np.ndarray
+    """Widths are measured in asinh(y / unit), in which power-law tails are straight."""
+    level: np.ndarray
+    """The mass where the log-density is no higher than this is found to a relative accuracy."""
+    on_integers: bool = False
+    tolerance: float = TOLERANCE
+    """The most error that one interval may add to the total."""
+    is_cheap: bool = False
+    """Whether an evaluation costs less than the bookkeeping, so that rounds are worth saving."""
+    log_volume: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """From rows and values to the log of the volume that a unit length stands for."""
 
 
-def integrate(
-    evaluate: Evaluate, start: np.ndarray, level: np.ndarray, scale: float, on_integers: bool
-) -> Integrals:
+def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
     """Refine each row's ``start`` nodes until no interval adds much error.
 
-    Mass outside the outermost nodes is left out. ``scale`` is a rough size of the data's spread.
+    Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
     """
-    n_rows = len(start)
-    with np.errstate(all="ignore"):
-        unit = np.ones(n_rows) if on_integers else _units(evaluate, n_rows, scale)
-        nodes = _evaluated(evaluate, *_first_nodes(start, on_integers))
-        results = np.full((4, n_rows), np.nan)
-        for _ in range(_MOST_ROUNDS):
-            rows = nodes[0].astype(int)
-            sums, middles, split = _one_round(
-                nodes, rows, unit[rows], level[rows], n_rows, on_integers
-            )
-            is_open = np.bincount(rows[split], minlength=n_rows) > 0
-            is_done = np.isin(np.arange(n_rows), rows) & ~is_open
-            results[:, is_done] = sums[:, is_done]
-            is_open &= np.bincount(rows, minlength=n_rows) < _MOST_NODES
-            if not is_open.any():
-                break
-            split = split[is_open[rows[split]]]
-            nodes = np.insert(
-                nodes, split + 1, _evaluated(evaluate, rows[split], middles[split]), 1
-            )
-            nodes = nodes[:, is_open[nodes[0].astype(int)]]
-    return Integrals(*results)
-
-
-def _units(evaluate: Evaluate, n_rows: int, scale: float) -> np.ndarray:
-    """Choose the unit u of the coordinate asinh(y / u), in which power-law tails are straight.
-
-    Where the density ends or diverges at zero, a tiny unit makes that end straight as well.
-    """
-    rows = np.repeat(np.arange(n_rows), len(_NEAR_ZERO))
-    around = evaluate(rows, np.tile(_NEAR_ZERO, n_rows))[0].reshape(n_rows, -1)
-    is_regular = np.isclose(around, around[:, :1]).all(axis=1)
-    return np.where(is_regular, scale, _NEAR_ZERO[2])
+    n_rows, finished = len(start), []
+    nodes = _evaluated(evaluate, *_first_nodes(start, rule.on_integers), rule)
+    for _ in range(_MOST_ROUNDS):
+        rows, width = nodes[0].astype(int), _widths(nodes, rule)
+        found = assess(width, nodes[2], nodes[4], rule.level[rows[:-1]], rule.on_integers)
+        after, values = _new_nodes(nodes, rows, width, found, rule)
+        is_open = np.bincount(rows[after], minlength=n_rows) > 0
+        if not finished or not is_open[rows].all():
+            finished.append(_pieces(nodes[:, ~is_open[rows]], rule))
+        is_open &= np.bincount(rows, minlength=n_rows) < _MOST_NODES
+        if not is_open.any():
+            break
+        after, values = after[is_open[rows[after]]], values[is_open[rows[after]]]
+        new = _evaluated(evaluate, rows[after], values, rule)
+        kept = np.flatnonzero(is_open[rows])
+        order = np.insert(kept, np.searchsorted(kept, after) + 1, len(rows) + np.arange(len(after)))
+        nodes = np.hstack([nodes, new]).take(order, axis=1)
+    return Pieces.joined(finished)
 
 
 def _first_nodes(start: np.ndarray, on_integers: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -86,50 +76,65 @@ def _first_nodes(start: np.ndarray, on_integers: bool) -> tuple[np.ndarray, np.n
     return is_new.nonzero()[0], start[is_new]
 
 
-def _evaluated(evaluate: Evaluate, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _evaluated(evaluate: Evaluate, rows: np.ndarray, values: np.ndarray, rule: Rule) -> np.ndarray:
+    """Return nodes: their row, value, log-density, surprisal, log Jacobian and position."""
     log_density, surprisal = evaluate(rows, values)
-    # Overflow far out, or a pole, holds no mass. If it does, the total will show it.
-    return np.stack([rows, values, np.where(log_density < np.inf, log_density, -np.inf), surprisal])
+    log_stretch, position = np.zeros(len(rows)), values
+    if not rule.on_integers:
+        unit = rule.unit[rows]
+        log_stretch, position = np.log(np.hypot(values, unit)), np.arcsinh(values / unit)
+    if rule.log_volume:
+        log_stretch += rule.log_volume(rows, values)
+    return np.stack([rows, values, log_density, surprisal, log_stretch, position])
 
 
-def _one_round(
-    nodes: np.ndarray,
-    rows: np.ndarray,
-    unit: np.ndarray,
-    level: np.ndarray,
-    n_rows: int,
-    on_integers: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each row's sums, the middle of each interval, and the intervals to split there."""
-    _, values, log_density, surprisal = nodes
-    position = np.arcsinh(values / unit)
-    width = np.where(np.diff(rows) == 0, np.diff(values if on_integers else position), np.nan)
-    log_stretch = np.zeros(len(rows)) if on_integers else np.log(np.hypot(values, unit))
-    found = assess(width, log_density, log_stretch, surprisal, level[:-1], on_integers)
-
-    between = [found.mass, found.error, found.below, found.mass * found.surprisal]
-    sums = np.array([np.bincount(rows[:-1], terms, n_rows) for terms in between])
-    if on_integers:
-        sums += mass_sums(rows, log_density, surprisal, level, n_rows)
-
-    wanted = _TOLERANCE * np.maximum(sums[2], np.finfo(float).tiny)[rows[:-1]]
-    is_coarse = (found.error > _TOLERANCE) | (found.below_error > wanted) | found.near_peak
-    middles = _middles(values, position, unit, on_integers)
-    has_room = (width > _NARROWEST) & (values[:-1] < middles) & (middles < values[1:])
-    return sums, middles, np.flatnonzero(is_coarse & has_room)
+def _widths(nodes: np.ndarray, rule: Rule) -> np.ndarray:
+    rows, values, *_, position = nodes
+    width = np.where(rows[1:] == rows[:-1], np.diff(position), np.nan)
+    # Positions far from zero have too few digits for the difference of close ones.
+    close = np.flatnonzero(width < 1e-6)
+    low, high = values[close], values[close + 1]
+    width[close] = (high - low) / np.hypot((low + high) / 2, rule.unit[rows[close].astype(int)])
+    return width
 
 
-def mass_sums(
-    rows: np.ndarray, log_mass: np.ndarray, surprisal: np.ndarray, level: np.ndarray, n_rows: int
-) -> np.ndarray:
-    """Return what point masses add to each row's ``Integrals``."""
-    mass = np.exp(log_mass)
-    terms = [mass, 0 * mass, mass * (log_mass <= level), mass * np.where(mass > 0, surprisal, 0)]
-    return np.array([np.bincount(rows, each, n_rows) for each in terms])
+def _new_nodes(
+    nodes: np.ndarray, rows: np.ndarray, width: np.ndarray, found: Intervals, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes after which to put new ones, and the values of those."""
+    below = np.bincount(rows[:-1], found.below, len(rule.level))
+    if rule.on_integers:
+        below += np.bincount(rows, np.exp(nodes[2]) * (nodes[2] <= rule.level[rows]), len(below))
+    wanted = TOLERANCE * np.maximum(below, np.finfo(float).tiny)[rows[:-1]]
+    excess = np.maximum(found.error / rule.tolerance, found.below_error / wanted)
+    split = np.flatnonzero(((excess > 1) | found.near_peak) & (width > _NARROWEST))
+
+    crossing = found.crossing[split]
+    is_crossed = (crossing > 0) & (crossing < 1) & (found.error[split] < wanted[split])
+    ways = np.full((len(split), 3), np.nan)
+    ways[:, 1] = np.where(is_crossed, np.clip(crossing, 0.01, 0.99), 0.5)
+    if rule.is_cheap:
+        ways[~is_crossed & ((excess[split] > _GAIN) | found.near_peak[split])] = [0.25, 0.5, 0.75]
+    after, ways = np.repeat(split, np.isfinite(ways).sum(axis=1)), ways[np.isfinite(ways)]
+    low, high = nodes[1, after], nodes[1, after + 1]
+    values = part_way(low, high, ways, rule.unit[rows[after]])
+    if rule.on_integers:
+        values = np.clip(np.round(values), low + 1, high - 1)
+    is_repeat = (np.diff(values, prepend=np.nan) == 0) & (np.diff(after, prepend=-1) == 0)
+    is_new = (low < values) & (values < high) & ~is_repeat
+    return after[is_new], values[is_new]
 
 
-def _middles(
-    values: np.ndarray, position: np.ndarray, unit: np.ndarray, on_integers: bool
-) -> np.ndarray:
-    middles = unit[:-1] * np.sinh((position[:-1] + position[1:]) / 2)
-    return np.clip(np.round(middles), values[:-1] + 1, values[1:] - 1) if on_integers else middles
+def _pieces(nodes: np.ndarray, rule: Rule) -> Pieces:
+    """Return the intervals, ending each row with an empty one, and the integers at their ends."""
+    nodes = np.hstack([nodes, np.full((len(nodes), 1), -1.0)])
+    rows, (_, values, log_density, surprisal, log_stretch, _) = nodes[0, :-1].astype(int), nodes
+    width, level = _widths(nodes, rule), rule.level[rows]
+    found = assess(width, log_density, log_stretch, level, rule.on_integers)
+    mean = mean_within(surprisal, width, found, rule.on_integers)
+    at_low = rows, values[:-1], np.where(np.isnan(width), values[:-1], values[1:]), log_density[:-1]
+    pieces = Pieces(*at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge)
+    if not rule.on_integers:
+        return pieces
+    at_nodes = Pieces.at_points(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
+    return Pieces.joined([pieces[pieces.mass > 0], at_nodes])

@@ -1,6 +1,6 @@
-"""The model's own tail probability and entropy by simulation, where no sum or integral serves."""
+"""The model's own tail probability, entropy and quantiles, where no sum or integral serves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from pymc_surprisal.densities.logspace import log_sum_rows
 from pymc_surprisal.densities.weights import log_weights
 from pymc_surprisal.memory import require_memory
+from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.protocols import Modelled, Simulator
-from pymc_surprisal.tasks.blocks import pieces
+from pymc_surprisal.tasks.blocks import pieces, points_per_tile
 
 # Each replicate is evaluated under each draw. Both counts shrink, down to their least, so that
 # replicates x draws x the size of the data stays near the budget.
@@ -18,6 +19,10 @@ _REPLICATES = (2_000, 20_000)
 _LEAST_DRAWS = 100
 _BATCH_VALUES = 2**20
 _TIED = 1e-7
+# Quantiles need the replicates all at once, but no density of them.
+_QUANTILE_DRAWS = 1000
+_QUANTILE_VALUES = 2**23
+_QUANTILE_REPLICATES = (1_000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -47,19 +52,66 @@ def simulate(
         [simulator.log_density(d, simulator.data[None])[0, points] for d in draws]
     ).T
     weights = log_weights(density, observed)
-    level = log_sum_rows(observed + weights) + _TIED
+    level = log_sum_rows(np.where(np.isneginf(weights), 0, observed) + weights) + _TIED
 
     rng = np.random.default_rng(seed)
-    n_below, total_surprisal = np.zeros((2, len(points)))
+    n_below, n_tied, total_surprisal = np.zeros((3, len(points)))
     for batch in pieces(range(n_replicates), max(_BATCH_VALUES // size, 1)):
         replicates, origins = _replicates(simulator, points, weights, len(batch), rng)
         mixed, own = _log_densities(simulator, points, weights, replicates, origins)
         n_below += (mixed <= level).sum(axis=0)
+        n_tied += (np.abs(mixed - level) <= 2 * _TIED).sum(axis=0)
         total_surprisal -= (own if density == "mean_log" else mixed).sum(axis=0)
         show_progress(batch.stop / n_replicates)
+    if (is_flat := n_tied == n_replicates).any():
+        _require_dependence(likelihood.name, simulator, points[is_flat])
     # The observation counts as one of the replicates, which keeps p valid and above zero.
     floor = 1 / (1 + n_replicates)
     return Simulated((1 + n_below) * floor, total_surprisal / n_replicates, floor)
+
+
+def simulated_quantiles(
+    likelihood: Modelled,
+    density: str,
+    chosen: np.ndarray,
+    levels: Sequence[float],
+    seed: int,
+    show_progress: Callable[[float], None],
+) -> np.ndarray:
+    """Return each number's marginal quantiles, as (points, numbers in one observation, levels)."""
+    likelihood = likelihood.thinned(_QUANTILE_DRAWS)
+    simulator, points = likelihood.simulator(seed), likelihood.points[chosen]
+    size, shape = simulator.data.size, simulator.data[points].shape
+    if not points.size:
+        return np.empty((*shape, len(levels)))
+    n_replicates = int(np.clip(_QUANTILE_VALUES // size, *_QUANTILE_REPLICATES))
+    require_memory(48 * size * n_replicates, f"Simulating {likelihood.name!r}")
+    weights, rng = (
+        log_weights(density, _at_observed(likelihood, points)),
+        np.random.default_rng(seed),
+    )
+    replicates = _replicates(simulator, points, weights, n_replicates, rng)[0][:, points]
+    show_progress(1)
+    quantiles = np.quantile(replicates, levels, axis=0, method="inverted_cdf")
+    return np.moveaxis(quantiles, 0, -1).astype(float)
+
+
+def _at_observed(likelihood: Modelled, points: np.ndarray) -> np.ndarray:
+    density = likelihood.log_density()
+    tiles = density.at_draws(range(density.n_draws), points, lambda: None)
+    spans = pieces(range(len(points)), points_per_tile(density, density.n_draws))
+    return np.vstack([tiles(points[span]) for span in spans])
+
+
+def _require_dependence(name: str, simulator: Simulator, points: np.ndarray) -> None:
+    """Tell a flat density, which ends somewhere, from a `logp` that ignores its value."""
+    data = simulator.data
+    far = np.stack([data, np.full_like(data, -100), 2 * np.abs(data) + 100])
+    if (np.ptp(simulator.log_density(0, far)[:, points], axis=0) == 0).any():
+        raise AssumedUnavailable(
+            f"The `logp` of {name!r} gives the same result whatever its value, so it says nothing "
+            "of how likely other values would have been."
+        )
 
 
 def _replicates(
@@ -97,6 +149,7 @@ def _log_densities(
         for draw, weight in enumerate(weights.T):
             term = simulator.log_density(draw, replicates)[:, points]
             np.copyto(own, term, where=origins == draw)
+            term[:, np.isneginf(weight)] = 0
             term += weight
             new_top = np.maximum(top, term)
             total, top = total * np.exp(top - new_top) + np.exp(term - new_top), new_top

@@ -6,17 +6,23 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.fit.labels import Labels
 from pymc_surprisal.likelihood.density_graph import DensityGraph
+from pymc_surprisal.likelihood.ellipses import ellipses_of
 from pymc_surprisal.likelihood.simulator import ModelSimulator
+from pymc_surprisal.likelihood.support import atoms_of, landmarks_of, uncensored
 from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.protocols import Ellipses, Uncensored
 from pymc_surprisal.symbolic.graphs import depends_on
-from pymc_surprisal.symbolic.survey import evaluate
+from pymc_surprisal.symbolic.survey import evaluate, survey_graph
 from pymc_surprisal.tiles.program import Program
+
+_MOST_LANDMARKS = 200
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class ModelLikelihood:
     labels: Labels
     axes: Sequence[int]
     """The axes of the labelled data that the scores have."""
+    value_axes: Sequence[int] = ()
+    """The axis of the labelled data that each axis of the value is, if they are transposed."""
 
     @property
     def observed(self) -> xr.DataArray:
@@ -57,6 +65,19 @@ class ModelLikelihood:
         shape = [self.labels.data.shape[axis] for axis in self.axes]
         return self.labels.attach(full.reshape(shape), self.axes)
 
+    def label_numbers(self, values: np.ndarray) -> xr.DataArray:
+        """Label (points, numbers in one observation) like the data, with NaN in the gaps."""
+        data, scored = self.graph.data, self.graph.pointwise.axes
+        full = np.full((self.graph.pointwise.present.size, values.shape[-1]), np.nan)
+        full[self.points] = values
+        order = [*scored, *(axis for axis in range(data.ndim) if axis not in scored)]
+        full = full.reshape([data.shape[axis] for axis in order]).transpose(np.argsort(order))
+        if self.value_axes:
+            full = full.transpose(np.argsort(self.value_axes))
+        shown = self.labels.data
+        full = np.where(shown.isnull(), np.nan, full.reshape(shown.shape))
+        return self.labels.attach(full, range(shown.ndim))
+
     def log_density(self, *, mark_invalid: bool = False) -> Program:
         program = self.graph.program(self.draws, trial=False, mark_invalid=mark_invalid)
         assert program is not None
@@ -64,23 +85,52 @@ class ModelLikelihood:
 
     def trial_density(self) -> Program | None:
         can_vary = self._is_univariate and not self._has_estimated_atoms
+        can_vary = can_vary and depends_on(self.graph.pointwise.logp, self.graph.pointwise.value)
         return self.graph.program(self.draws, trial=True) if can_vary else None
 
     def values(self) -> np.ndarray:
         return self.graph.data.ravel()[self.points]
 
     def supports(self) -> list[str]:
-        are_whole = not np.any(self.values() % 1)
+        are_whole = np.array_equal(self.values(), np.round(self.values()))
         return [each for each in self.graph.pointwise.supports if are_whole or each == "reals"]
 
     def atoms(self) -> np.ndarray:
         data = self.graph.data
         atoms = [np.empty(0), *map(evaluate, self.graph.pointwise.atoms)]
-        columns = [np.broadcast_to(each, (*data.shape, each.shape[-1])) for each in atoms]
-        return np.hstack([each.reshape(data.size, each.shape[-1]) for each in columns])[self.points]
+        return self._by_point([np.broadcast_to(x, (*data.shape, x.shape[-1])) for x in atoms])
 
     def mixes_masses_with_densities(self) -> bool:
-        return self._has_estimated_atoms or bool(np.isfinite(self.atoms()).any())
+        atoms = self.graph.pointwise.atoms
+        return self._has_estimated_atoms or any(np.isfinite(evaluate(x)).any() for x in atoms)
+
+    def landmarks(self) -> np.ndarray | None:
+        pointwise, shape = self.graph.pointwise, self.graph.data.shape
+        found = landmarks_of(pointwise.replicate, pointwise.logp, pointwise.value)
+        columns = []
+        for each in self._at_first_draw([x for x in found if self._is_given(x)]):
+            each = each.reshape(*each.shape, *[1] * (len(shape) - each.ndim))
+            if all(has in (1, full) for has, full in zip(each.shape, shape, strict=False)):
+                columns.append(np.broadcast_to(each, shape + each.shape[len(shape) :]))
+        by_point = self._by_point(columns) if columns else None
+        return by_point if by_point is None or by_point.shape[1] <= _MOST_LANDMARKS else None
+
+    def uncensored(self) -> Uncensored | None:
+        pointwise = self.graph.pointwise
+        is_continuous = self._is_univariate and "integers" not in self.supports()[:1]
+        if not (is_continuous and pointwise.atoms and (found := uncensored(pointwise.replicate))):
+            return None
+        base, *bounds = found
+        logp = pm.logp(base, pointwise.value, warn_rvs=False) + np.zeros(self.graph.data.shape)
+        law = replace(pointwise, logp=logp, replicate=base, atoms=atoms_of(base))
+        graph, values = DensityGraph(law, self.graph.data, self.graph.compile_kwargs), self.values()
+        limits = [np.broadcast_to(x, graph.data.shape) for x in self._at_first_draw(bounds)]
+        is_at_bound = self._by_point(limits) == values[:, None]
+        reach = np.where(is_at_bound, [-np.inf, np.inf], values[:, None])
+        return Uncensored(replace(self, graph=graph), reach)
+
+    def ellipses(self) -> Ellipses | None:
+        return ellipses_of(self.graph, self.draws, self.points)
 
     def simulator(self, seed: int) -> ModelSimulator:
         graph, logp = self.graph, self.graph.checked(self.draws)
@@ -113,6 +163,21 @@ class ModelLikelihood:
             for x, values in self.draws.items()
         }
         return replace(self, draws=means, chains=self.chains[:1])
+
+    def _is_given(self, variable: Variable) -> bool:
+        known = [*self.draws, self.graph.pointwise.value]
+        return all(x in known for x in explicit_graph_inputs(variable))
+
+    def _at_first_draw(self, variables: Sequence[Variable]) -> list[np.ndarray]:
+        inputs = {x: values[..., 0] for x, values in self.draws.items()}
+        inputs[self.graph.pointwise.value] = self.graph.data
+        known = survey_graph(variables, inputs, ()).known
+        return [np.asarray(known[variable], dtype=float) for variable in variables]
+
+    def _by_point(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Join arrays that have the axes of the data and then any others, as points x columns."""
+        size = self.graph.data.size
+        return np.hstack([x.reshape(size, x.size // size)[self.points] for x in arrays])
 
     @property
     def _has_estimated_atoms(self) -> bool:

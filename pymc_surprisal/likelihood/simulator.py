@@ -1,6 +1,7 @@
 """Draw replicates of the data and evaluate their log-density, with compiled PyTensor functions."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_surprisal.likelihood.pointwise import Pointwise
 from pymc_surprisal.messages import AssumedUnavailable, listing
-from pymc_surprisal.symbolic.graphs import substitute
+from pymc_surprisal.symbolic.graphs import depends_on, substitute
 
 
 class ModelSimulator:
@@ -33,15 +34,18 @@ class ModelSimulator:
         self._shape, self._axes = data.shape, [axis + 1 for axis in pointwise.axes]
         self._n_points = pointwise.present.size
         [self.data] = self._by_point(data[None])
-        options = {"on_unused_input": "ignore", **compile_kwargs}
+        if not depends_on(logp, pointwise.value):
+            raise AssumedUnavailable(
+                f"The `logp` of {self._name!r} does not use its value, so it says nothing of how "
+                "likely other values would have been."
+            )
+        self._value, self._graph = pointwise.value, logp
+        self._options = options = {"on_unused_input": "ignore", **compile_kwargs}
         replicate = _with_own_generators(pointwise.replicate)
         unknown = [x for x in explicit_graph_inputs(replicate) if x not in draws]
         if unknown:
             raise AssumedUnavailable(f"Simulating {self._name!r} needs {listing(unknown)}.")
         self._replicate = compile_graph(list(draws), replicate, random_seed=seed, **options)
-        batch = pt.tensor(dtype=data.dtype.name, shape=(None, *pointwise.value.type.shape))
-        logps = vectorize_graph(logp, {pointwise.value: batch})
-        self._logp = compile_graph([*draws, batch], logps, **options)
 
     def replicates(self, draw: int, count: int) -> np.ndarray:
         """Simulate the data ``count`` times from one draw."""
@@ -66,6 +70,12 @@ class ModelSimulator:
         values = batch.reshape(-1, *(self._shape[axis - 1] for axis in order[1:]))
         logp = self._logp(*self._point(draw), values.transpose(np.argsort(order)))
         return logp.reshape(len(batch), -1).astype(float)
+
+    @cached_property
+    def _logp(self) -> Any:
+        batch = pt.tensor(dtype=self.data.dtype.name, shape=(None, *self._value.type.shape))
+        logps = vectorize_graph(self._graph, {self._value: batch})
+        return compile_graph([*self._draws, batch], logps, **self._options)
 
     def _by_point(self, batch: np.ndarray) -> np.ndarray:
         return batch.transpose(self._point_axes_first()).reshape(len(batch), self._n_points, -1)

@@ -1,14 +1,20 @@
 """Find where a univariate likelihood puts its mass: on integers, on reals, or on single values."""
 
+from contextlib import suppress
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable
-from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable, support_point
+from pymc.distributions.mixture import MixtureRV, _BaseMixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pymc.pytensorf import rvs_in_graph
 from pytensor import scalar
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_surprisal import compat
 from pymc_surprisal.symbolic.graphs import depends_on, op_of
@@ -53,3 +59,81 @@ def atoms_of(rv: Variable) -> list[Variable]:
     if isinstance(op, SymbolicRandomVariable) and not isinstance(op, TruncatedRV):
         return atoms_of(compat.inlined(rv.owner, rv.owner.inputs)[rv.index])
     return []
+
+
+def uncensored(rv: Variable) -> tuple[Variable, Variable, Variable] | None:
+    """Return what a censored distribution was before, and its lower and upper bounds."""
+    op = op_of(rv)
+    if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
+        return uncensored(compat.inlined(rv.owner, rv.owner.inputs)[rv.index])
+    if isinstance(op, MixtureRV):
+        return _uncensored_mixture(*rv.owner.inputs[1:])
+    if not isinstance(op, CensoredRV | scalar.Clip):
+        return None
+    base, lower, upper = rv.owner.inputs
+    # pt.clip says "no bound" by repeating its first argument.
+    lower = pt.constant(-np.inf) if lower is base else lower
+    upper = pt.constant(np.inf) if upper is base else upper
+    if (inner := uncensored(base)) is None:
+        return base, lower, upper
+    return inner[0], pt.maximum(lower, inner[1]), pt.minimum(upper, inner[2])
+
+
+def _uncensored_mixture(
+    weights: Variable, *components: Variable
+) -> tuple[Variable, Variable, Variable] | None:
+    """Components that are all censored alike make a censored mixture."""
+    parts = [part for component in components if (part := uncensored(component))]
+    if len(parts) < len(components):
+        return None
+    bases, bounds = [part[0] for part in parts], list(parts[0][1:])
+    if not all(equal_computations(list(part[1:]), bounds) for part in parts):
+        return None
+    if len(parts) > 1:
+        return pm.Mixture.dist(weights, bases), bounds[0], bounds[1]
+    if any(bound.type.shape[-1:] not in [(), (1,)] for bound in bounds):
+        return None
+    lower, upper = (bound[..., 0] if bound.ndim else bound for bound in bounds)
+    return pm.Mixture.dist(weights, bases[0]), lower, upper
+
+
+def landmarks_of(rv: Variable, logp: Variable, value: Variable) -> list[Variable]:
+    """Return values near which a density of several parts may have a mode.
+
+    Each has the axes of the data, and then any number of others.
+    """
+    ops = [op_of(variable) for variable in ancestors([rv])]
+    if not any(isinstance(op, _BaseMixtureRV | CustomDistRV | CustomSymbolicDistRV) for op in ops):
+        return []
+    return _components_centres(rv) + _subtracted_from(value, logp)
+
+
+def _components_centres(rv: Variable) -> list[Variable]:
+    op, found = op_of(rv), []
+    if isinstance(op, CensoredRV | TruncatedRV):
+        return _components_centres(rv.owner.inputs[0])
+    if isinstance(op, CustomSymbolicDistRV):
+        return _components_centres(compat.inlined(rv.owner, rv.owner.inputs)[rv.index])
+    for component in rv.owner.inputs[2:] if isinstance(op, _BaseMixtureRV) else ():
+        found += _components_centres(component)
+        with suppress(NotImplementedError):
+            found.append(support_point(component))
+    return [centre for centre in found if not rvs_in_graph(centre)]
+
+
+def _subtracted_from(value: Variable, logp: Variable) -> list[Variable]:
+    """Return each x of a ``value - x``, which is how any location enters a log-density."""
+    found = []
+    for term in ancestors([logp]):
+        if isinstance(op := op_of(term), scalar.Sub | scalar.Add) and len(term.owner.inputs) == 2:
+            for own, other in (term.owner.inputs, term.owner.inputs[::-1]):
+                if _is_with_more_axes(own, value) and not depends_on(other, value):
+                    found.append(other if isinstance(op, scalar.Sub) else -other)
+    return found
+
+
+def _is_with_more_axes(variable: Variable, value: Variable) -> bool:
+    if not isinstance(op := op_of(variable), DimShuffle):
+        return variable is value
+    are_appended = tuple(op.new_order[: op.input_ndim]) == tuple(range(op.input_ndim))
+    return are_appended and _is_with_more_axes(variable.owner.inputs[0], value)

@@ -1,4 +1,4 @@
-"""The share of a graph that PyTensor compiles and runs one draw at a time."""
+"""The share of a graph that runs one draw at a time, as a rule compiled by PyTensor."""
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +13,7 @@ from pytensor.tensor import TensorType
 
 from pymc_surprisal.symbolic.graphs import substitute
 from pymc_surprisal.symbolic.survey import Survey
+from pymc_surprisal.tiles.interpreted import interpreter_for
 
 # Python's recursion limit bounds how deep a graph the planner can walk.
 _DEEP, _DEEPEST = 70, 110
@@ -49,8 +50,40 @@ def left_to_pytensor(
 
 
 class CompiledPart:
-    """A PyTensor function from one draw of the parameters to some variables of the graph."""
+    """A function from one draw of the parameters to some variables of the graph."""
 
+    def __init__(
+        self,
+        outputs: Sequence[Variable],
+        parameters: Sequence[Variable],
+        survey: Survey,
+        compile_kwargs: Mapping[str, Any],
+        may_interpret: bool = True,
+    ) -> None:
+        may_interpret = may_interpret and not compile_kwargs
+        interpreter = interpreter_for(outputs, parameters, survey) if may_interpret else None
+        self._function = interpreter or _Compiled(outputs, parameters, survey, compile_kwargs)
+        self._dtypes = [parameter.dtype for parameter in parameters]
+        self._results = [(survey.shapes[output], output.dtype) for output in outputs]
+
+    def __call__(
+        self, parameters: Sequence[np.ndarray], n_draws: int, checkpoint: Callable[[], None]
+    ) -> list[np.ndarray]:
+        """Evaluate the outputs. Parameters and results have the draws on their last axis."""
+        results = [np.empty((n_draws, *shape), dtype) for shape, dtype in self._results]
+        for draw in range(n_draws):
+            checkpoint()
+            point = [
+                np.array(values[..., draw], dtype=dtype, order="C")
+                for values, dtype in zip(parameters, self._dtypes, strict=True)
+            ]
+            for result, value in zip(results, self._function(*point), strict=True):
+                _require_shape(np.shape(value), result.shape[1:])
+                result[draw] = value
+        return [np.moveaxis(result, 0, -1) for result in results]
+
+
+class _Compiled:
     def __init__(
         self,
         outputs: Sequence[Variable],
@@ -71,21 +104,15 @@ class CompiledPart:
             [*parameters, *given.values()], substitute(outputs, given), **options
         )
         self._data = [np.array(survey.known[term], dtype=term.dtype) for term in given]
-        self._dtypes = [parameter.dtype for parameter in parameters]
-        self._results = [(survey.shapes[output], output.dtype) for output in outputs]
 
-    def __call__(
-        self, parameters: Sequence[np.ndarray], n_draws: int, checkpoint: Callable[[], None]
-    ) -> list[np.ndarray]:
-        """Evaluate the outputs. Parameters and results have the draws on their last axis."""
-        results = [np.empty((n_draws, *shape), dtype) for shape, dtype in self._results]
-        for draw in range(n_draws):
-            checkpoint()
-            point = [
-                np.array(values[..., draw], dtype=dtype, order="C")
-                for values, dtype in zip(parameters, self._dtypes, strict=True)
-            ]
-            with _ONE_AT_A_TIME:
-                for result, value in zip(results, self._function(*point, *self._data), strict=True):
-                    result[draw] = value
-        return [np.moveaxis(result, 0, -1) for result in results]
+    def __call__(self, *point: np.ndarray) -> list[Any]:
+        with _ONE_AT_A_TIME:
+            return self._function(*point, *self._data)
+
+
+def _require_shape(found: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    if found != expected:
+        raise ValueError(
+            f"An operation in the likelihood gives shape {expected} in one draw and {found} in "
+            "another. Pad or reduce its result to a fixed shape inside that operation."
+        )

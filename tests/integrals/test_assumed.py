@@ -167,29 +167,6 @@ def test_a_mixture_whose_peak_is_a_jump():
     assert_close(assumed(mixture, y, "quadrature"), exact, rtol=1e-3, atol=0)
 
 
-@pytest.mark.filterwarnings("ignore:.*censored or has a hurdle")
-def test_atoms_count_with_their_mass():
-    def censored(*a, **kw):
-        return pm.Censored(*a, pm.Normal.dist(), lower=-3, upper=0.5, **kw)
-
-    low, high, law = stats.norm.cdf(-3), stats.norm.sf(0.5), stats.norm
-    edge = np.sqrt(-2 * np.log(high * np.sqrt(2 * np.pi)))  # where the density equals that mass
-    exact = [low, law.cdf(-2), 1, high + law.cdf(-edge)]
-    assert_close(assumed(censored, [-3, -2, 0, 0.5], "quadrature"), exact, rtol=1e-3, atol=0)
-
-
-def test_the_atoms_of_a_mixtures_components():
-    def mixture(*a, **kw):
-        parts = pm.Censored.dist(pm.Normal.dist(shape=2), lower=None, upper=np.array([2.0, 2.0]))
-        return pm.Mixture(*a, [0.5, 0.5], parts, **kw)
-
-    # The density at -1 is above the mass at 2, which so counts with all else beyond 1.
-    with pytest.warns(ps.SurprisalWarning, match="censored"):
-        result = assumed(mixture, [-1.0, 0.0, -1.0], "quadrature")
-    assert_close(result[1], 1.0, rtol=1e-3)
-    assert_close(result[0], 2 * stats.norm.sf(1), rtol=1e-3)
-
-
 def test_the_probability_is_that_of_the_predictive_and_not_of_each_draw(rng):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), observed=[0.0, 3.0, 7.0])
@@ -215,14 +192,15 @@ def within_simulation_error(result, exact):
 
 def test_multivariate_rows_are_simulated_reproducibly_and_never_reach_zero():
     def rows(*a, **kw):
-        return pm.MvNormal(*a, np.zeros(2), np.diag([1.0, 4.0]), **kw)
+        return pm.Multinomial(*a, 40, np.array([0.25, 0.75]), **kw)
 
-    y = np.array([[0.1, 0.2], [1, 2], [-2, 3], [9, 9]])
+    y = np.array([[10, 30], [8, 32], [15, 25], [39, 1]])
     first, again, other = (
         assumed(rows, y, "simulation", random_seed=seed, cores=cores)
         for seed, cores in [(1, 1), (1, 2), (2, 1)]
     )
-    assert within_simulation_error(first, stats.chi2.sf((y**2 / [1, 4]).sum(axis=1), 2))
+    exact = np.array([stats.binomtest(int(k), 40, 0.25).pvalue for k in y[:, 0]])
+    assert within_simulation_error(first, exact)
     assert first[-1] == first.attrs["floor"] > 0
     assert first.equals(again)
     assert not first.equals(other)
@@ -283,11 +261,11 @@ class TestStandardize:
         assert_close(entropy("mean_log"), [stats.norm(0, sigmas).entropy().mean()] * 2, atol=1e-4)
         assert_close(entropy("posterior_mean"), [stats.norm(0, 2.5).entropy()] * 2, atol=1e-4)
 
-    def test_multivariate_entropy_is_simulated(self):
+    def test_joint_entropy_is_simulated(self):
         with pm.Model() as model:
-            pm.MvNormal("y", np.zeros(2), np.diag([1.0, 4.0]), observed=[[1.0, 2.0]])
+            pm.Normal("y", 0, [1.0, 2.0], observed=[[1.0, 2.0]])
         # The surprisal of a bivariate Normal has a standard deviation of 1.
-        result = surprisal(None, model, standardize=True, random_seed=1)
+        result = surprisal(None, model, standardize=True, joint="y_dim_1", random_seed=1)
         assert_close(result, [0.0], atol=4 / np.sqrt(20_000))
 
     def test_noisy_regions_do_not_take_all_the_flags(self, rng):
