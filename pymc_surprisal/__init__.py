@@ -5,20 +5,25 @@ from pymc_surprisal.plots.anomalies import plot_anomalies
 from pymc_surprisal.plots.scores import plot_scores
 from pymc_surprisal.plots.tail import plot_tail
 from pymc_surprisal.plots.threshold import plot_threshold
+from pymc_surprisal.scores.files import load, save
 from pymc_surprisal.scores.rescoring import rescore
 from pymc_surprisal.scoring.calls import score, surprisal
 from pymc_surprisal.series.hampel_filter import hampel
 from pymc_surprisal.tables.ranking import summary
+from pymc_surprisal.tables.runs import events
 from pymc_surprisal.tails.bare import tail_prob
 
 __all__ = [
     "SurprisalWarning",
+    "events",
     "hampel",
+    "load",
     "plot_anomalies",
     "plot_scores",
     "plot_tail",
     "plot_threshold",
     "rescore",
+    "save",
     "score",
     "summary",
     "surprisal",

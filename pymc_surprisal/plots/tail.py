@@ -27,6 +27,7 @@ from pymc_surprisal.plots.drawing.marks import (
     draw_points,
     flag_style,
     guide_style,
+    left_out_style,
 )
 from pymc_surprisal.plots.views.survival import Survival, survivals
 from pymc_surprisal.scores.layout import read_settings
@@ -132,7 +133,7 @@ def _draw_survivals(
     ax: Axes, selection: Selection, groups: list[Survival], referenced: bool
 ) -> None:
     surprisal, prob = selection.field("surprisal"), selection.field("tail_prob")
-    flagged = selection.field("anomaly")
+    flagged, left_out = selection.field("anomaly"), selection.left_out()
     rows = np.concatenate([each.rows for each in groups])
     least_share = min(np.nanmin(each.empirical) for each in groups)
     floor = SMALLEST_PROB if referenced else _floor(least_share)
@@ -148,6 +149,8 @@ def _draw_survivals(
         marked, new = flagged[each.rows] & (y >= floor), ~flagged[each.rows] & referenced
         draw_points(ax, x[new], y[new], **_ticks("|") | own, gid="new", label="new observation")
         draw_points(ax, x[marked], y[marked], **flag_style(flagged.sum()) | own | {"markersize": 5})
+        unseen = left_out[each.rows] & (y >= floor)
+        draw_points(ax, x[unseen], y[unseen], **left_out_style(left_out.sum()))
     _mark_below(ax, surprisal[rows], prob[rows], floor)
 
 
@@ -215,6 +218,10 @@ def _draw_calibration(
     shown = fitted >= floor
     style = dot_style(fitted.size) | {"label": "reference" if referenced else "observation"}
     draw_points(ax, empirical[shown], fitted[shown], **style, gid="empirical")
+    if not referenced:
+        rows = np.concatenate([each.rows for each in groups])[paired]
+        unseen = selection.left_out()[rows] & shown
+        draw_points(ax, empirical[unseen], fitted[unseen], **left_out_style(unseen.sum()))
     ax.plot([floor, 1], [floor, 1], **guide_style("-"), marker="", gid="fitted", label="agreement")
     if shares := [each.fit["share"] for each in groups if each.fit["share"] > 0]:
         ax.axhline(max(shares), **guide_style(":"), gid="threshold", label="threshold")

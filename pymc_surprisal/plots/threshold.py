@@ -27,11 +27,11 @@ from pymc_surprisal.plots.drawing.marks import (
     draw_points,
     flag_style,
     guide_style,
+    left_out_style,
     ring_style,
 )
 from pymc_surprisal.plots.drawing.text import as_text, keep_plain
-from pymc_surprisal.plots.views.sweep import Sweep, current_fraction, sweep_fractions
-from pymc_surprisal.scores.layout import read_settings
+from pymc_surprisal.plots.views.sweep import Sweep, sweep_fractions
 from pymc_surprisal.scores.selection import Coords, Selection, select
 
 _LINE: Style = {"linestyle": "-", "linewidth": 1.5, "markersize": 5}
@@ -81,7 +81,6 @@ def plot_threshold(
     'number flagged'
     """
     selections = select(scores, var_names, coords)
-    current = current_fraction(read_settings(scores))
     sweeps = sweep_fractions(scores, selections)
     obstacles = [_obstacle(*pair) for pair in zip(selections, sweeps, strict=True)]
     refuse_if_all(obstacles)
@@ -95,7 +94,8 @@ def plot_threshold(
             continue
         _draw_shapes(left, sweep.shapes)
         _draw_flags(right, sweep)
-        left.axvline(current, **guide_style(":"), gid="current", label=f"current: {current:g}")
+        current = sweep.current
+        left.axvline(current, **guide_style(":"), gid="current", label=f"current: {current:.3g}")
         right.axvline(current, **guide_style(":"), gid="current")
         for panel, finding in ((left, "tail shape"), (right, "flags")):
             panel.set_xlim(0, 1.05 * sweep.shapes.index[-1])
@@ -143,6 +143,9 @@ def _draw_flags(ax: Axes, sweep: Sweep) -> None:
     ax.plot(fractions, sweep.flagged, **style)
     style = guide_style("--") | {"marker": ".", "markersize": 5, "zorder": 4.5}
     ax.plot(fractions, sweep.kept, **style, gid="kept", label="also flagged now")
+    if sweep.left_out is not None:
+        style = left_out_style(1) | {"label": "flagged and left out of the fit"}
+        draw_points(ax, fractions, sweep.left_out, **style)
     unfitted = sweep.shapes.dropna(axis=1, how="all").isna().any(axis=1).to_numpy()
     draw_points(
         ax,

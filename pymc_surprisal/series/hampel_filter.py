@@ -10,10 +10,10 @@ from scipy.special import ndtri
 from pymc_surprisal.arguments import check_option, check_positive_integer
 from pymc_surprisal.arrays.containers import as_labelled, as_variables, is_frame
 from pymc_surprisal.arrays.groups import by_variable, find_groups, names_in
+from pymc_surprisal.arrays.order import Order, find_order
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.scores.assemble import Scored, assemble, check_request
 from pymc_surprisal.scores.settings import Settings
-from pymc_surprisal.series.order import Order, find_order
 from pymc_surprisal.series.windows import running_median_and_mad
 from pymc_surprisal.tails.normal import normal_prob, normal_surprisal
 from pymc_surprisal.tails.options import check_probability

@@ -1,15 +1,20 @@
 """The most surprising observations as a table."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.arguments import Names, check_positive_integer
-from pymc_surprisal.scores.selection import FIELDS, Selection, select
+from pymc_surprisal.scores.selection import EXPECTED, FIELDS, Selection, select
+from pymc_surprisal.tables.joining import Columns, join_ranked, label_coords
 
-_OWN_COLUMNS = ("variable", "observed", *FIELDS)
+_COLUMNS = ("component", "observed", *EXPECTED, "direction", *FIELDS)
+# Labels give way to these even where the table lacks them, so that they keep one name.
+_RESERVED = ("tail_prob_lower", "tail_prob_upper", "pareto_k")
+_LONGEST_TUPLE = 8
 
 
 def summary(
@@ -31,10 +36,15 @@ def summary(
     DataFrame
         A row per score, by rising tail probability and then falling surprisal, with unscored
         observations last. The columns are ``variable``, the coordinates, ``observed``,
-        ``surprisal``, ``tail_prob``, its band if there is one, ``anomaly``, and ``pareto_k`` if
-        there is one. ``observed`` is a tuple where several values were scored together, and NaN
-        where the scores hold no data. A coordinate with the name of one of these columns gets
-        the suffix ``_label``.
+        ``surprisal``, ``tail_prob`` and ``anomaly``, and those of ``z``, ``group_size``, the
+        band, ``left_out`` and ``pareto_k`` that the scores have. A coordinate with the name of
+        one of the table's columns gets the suffix ``_label``.
+
+        With ``interval`` there are also ``expected``, ``expected_lower``, ``expected_upper`` and
+        ``direction``, which is ``"high"``, ``"low"`` or ``"within"``. Where several values were
+        scored together, these and ``observed`` are of the one that is furthest out, which
+        ``component`` names. Without ``interval``, ``observed`` is a tuple of up to eight such
+        values, or else says how many there are.
 
     Examples
     --------
@@ -49,58 +59,61 @@ def summary(
     """
     if top is not None:
         check_positive_integer("top", top)
-    tables = [_top_rows(selection, top) for selection in select(scores, var_names)]
-    table = _stack(tables).sort_values(["tail_prob", "surprisal"], ascending=[True, False])
-    labels = [column for column in table if column not in _OWN_COLUMNS]
-    values = [column for column in _OWN_COLUMNS[1:] if column in table]
-    return table[["variable", *labels, *values]].iloc[:top].reset_index(drop=True)
+    parts = [_top_rows(selection, top) for selection in select(scores, var_names)]
+    return join_ranked(parts, _COLUMNS, _RESERVED).iloc[:top]
 
 
-def _top_rows(selection: Selection, top: int | None) -> pd.DataFrame:
+def _top_rows(selection: Selection, top: int | None) -> tuple[str, Columns, Columns]:
     rows = selection.ranked()[:top]
-    coords = _label_coords(selection)
-    return pd.DataFrame(
-        {
-            "variable": selection.name,
-            **{_column_name(coord, coords): selection.labels(coord, rows) for coord in coords},
-            "observed": _observed(selection, rows),
-            **{field: selection.field(field)[rows] for field in FIELDS if selection.has(field)},
-        }
-    )
+    labels = {coord: selection.labels(coord, rows) for coord in label_coords(selection)}
+    values: Columns = {key: selection.field(key)[rows] for key in FIELDS if selection.has(key)}
+    if not selection.has_expected:
+        return selection.name, labels, values | {"observed": _observed(selection, rows)}
+    columns = selection.at_fault(rows)
+    labels |= {key: selection.labels(key, rows, columns) for key in _within_rows(selection)}
+    return selection.name, labels, values | _against_expected(selection, rows, columns)
 
 
-def _label_coords(selection: Selection) -> list[Hashable]:
-    """The dims, then the other coordinates. A MultiIndex is shown by its levels."""
-    prob = selection.whole[f"{selection.name}_tail_prob"]
-    plain = [dim for dim in prob.dims if prob.get_index(dim).nlevels == 1]
-    return plain + [coord for coord in prob.coords if coord not in prob.dims]
+def _within_rows(selection: Selection) -> list[Hashable]:
+    """The coordinates that vary among the values of one score, beside the dims' own labels."""
+    events = set(selection.event_dims)
+    coords = selection.whole.coords.items()
+    return [key for key, coord in coords if events & set(coord.dims) and key not in events]
 
 
-def _column_name(coord: Hashable, coords: list[Hashable]) -> str:
-    name = str(coord)
-    while name in _OWN_COLUMNS or (name != coord and name in coords):
-        name = f"{name}_label"
-    return name
+def _against_expected(selection: Selection, rows: np.ndarray, columns: np.ndarray) -> Columns:
+    value, expected = selection.observed()[rows, columns], selection.expected()[:, rows, columns]
+    _, lower, upper = expected
+    sides = {
+        "high": value > upper,
+        "low": value < lower,
+        "within": (lower <= value) & (value <= upper),
+    }
+    shown = zip(("observed", *EXPECTED), (value, *expected), strict=True)
+    table: Columns = {key: _named(selection, values) for key, values in shown}
+    table["direction"] = np.select(list(sides.values()), list(sides), np.array(None))
+    if names := [selection.labels(dim, rows, columns) for dim in selection.event_dims]:
+        table["component"] = names[0] if len(names) == 1 else list(zip(*names, strict=True))
+    return table
 
 
-def _observed(selection: Selection, rows: np.ndarray) -> np.ndarray | list[tuple]:
+def _observed(selection: Selection, rows: np.ndarray) -> Any:
     if not selection.has_data or not rows.size:
         return np.full(rows.size, np.nan)
-    values = selection.observed()[rows]
-    return list(map(tuple, values.tolist())) if selection.event_dims else values[:, 0]
-
-
-def _stack(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Join the variables' tables without turning integer labels into floats around the gaps."""
-    shared = set.intersection(*(set(table) for table in tables))
-    nullable = [
-        table.astype(
-            {
-                name: "Int64"
-                for name in table.select_dtypes("integer", "timedelta")
-                if name not in shared
-            }
-        )
-        for table in tables
+    values = _named(selection, selection.observed()[rows])
+    if not selection.event_dims:
+        return values[:, 0]
+    # Groups of unequal size are padded with NaN.
+    kept = (row[pd.notna(row)] if selection.has("group_size") else row for row in values)
+    return [
+        tuple(row.tolist()) if row.size <= _LONGEST_TUPLE else f"{pd.notna(row).sum():,} values"
+        for row in kept
     ]
-    return pd.concat(nullable, ignore_index=True)
+
+
+def _named(selection: Selection, values: np.ndarray) -> np.ndarray:
+    """Put the labels of a categorical response in place of its codes."""
+    if (categories := selection.categories) is None:
+        return values
+    labels = dict(enumerate(categories))
+    return np.frompyfunc(lambda code: labels.get(code, code), 1, 1)(values)

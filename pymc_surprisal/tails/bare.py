@@ -41,8 +41,8 @@ def tail_prob(
 
         ``"assumed"`` needs the model, so it belongs to :func:`score`.
     tail_fraction : float, optional
-        The share of the surprisals that a tail is fitted to: by default 0.1 for ``"gpd"``
-        and 0.2 for ``"robust"``.
+        The share of the surprisals that a tail is fitted to: by default 0.1 for ``"gpd"``,
+        and for ``"robust"`` from 0.45 in small samples to 0.05 in large ones.
     by : str, array_like, list of these, or mapping, optional
         Gives each group its own tail. Names are dims, coordinates, index levels or columns. A
         DataArray of keys is matched by label, and an array or list by position. A Series is

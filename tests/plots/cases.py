@@ -1,5 +1,8 @@
 """Scores of every layout, made from Normal data without a model."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -175,9 +178,68 @@ def hampel_counts():
     return ps.hampel(counts, bandwidth=7, dim="dim_1")
 
 
+def expecting(residuals, centre=0, event=(), extras=None, **settings):
+    """Scores of ``centre + residuals``, with the 90% interval of a standard Normal around it."""
+    centre = xr.zeros_like(residuals) + centre
+    reach = stats.norm.ppf(0.95)
+    more = {"expected": centre.assign_attrs(interval=0.9), **(extras or {})}
+    more |= {"expected_lower": centre - reach, "expected_upper": centre + reach}
+    variable = replace(scored(residuals, event), observed=centre + residuals, extras=more)
+    return assemble({"y": variable}, Settings(**settings))
+
+
+def seasonal():
+    return expecting(planted(date=days(300)), 4 * np.sin(np.arange(300) / 15))
+
+
+def regression():
+    """A long table with two predictors, whose first outliers were left out of the fit."""
+    dose, county = np.random.default_rng(1).uniform(0, 9, 300), np.arange(300) % 3
+    data = planted(obs=range(300))
+    data = data.assign_coords(dose=("obs", dose), county=("obs", np.array(list("ABC"))[county]))
+    return expecting(data, dose + 4 * county, extras={"left_out": data > 5})
+
+
+def expected_rows(components="abcde"):
+    data = noise(obs=300, measure=list(components))
+    data[7, 1] = -7
+    return expecting(data, 9.0 * np.arange(len(components)), ["measure"])
+
+
+def expected_pairs():
+    return expected_rows("ab")
+
+
+def expected_joint():
+    data = noise(subject=[f"s{number}" for number in range(6)], date=days(60))
+    data[4, 20:23] += [5, 9, 6]
+    centre = 3 * np.arange(6)[:, None] + np.arange(60) / 9
+    return expecting(data, centre, ["date"], joint=("date",))
+
+
+def uneven_groups():
+    """As ``joint`` by keys lays them out."""
+    data = noise(school=list("abcdefgh"), y_member=12)
+    sizes = xr.DataArray([2, 12, 5, 1, 3, 9, 4, 7], {"school": data["school"]})
+    data[2] += 4
+    variable = scored(data.where(data["y_member"] < sizes, 0), ["y_member"])
+    padded = data.where(data["y_member"] < sizes)
+    return assemble(
+        {"y": replace(variable, observed=padded, extras={"group_size": sizes})}, Settings()
+    )
+
+
+def categorical():
+    codes = xr.DataArray([0, 2, 1, 0], dims="obs", attrs={"categories": json.dumps(AWKWARD[:3])})
+    variable = scored(xr.DataArray([0.1, 4, 1, 0.2], dims="obs"))
+    return assemble({"y": replace(variable, observed=codes)}, Settings())
+
+
 FITTED = [
     *(dated, zoned, named, unlabelled, multi_indexed, repeated_labels, several, few_series, panel),
     *(pairs, rows, gaps, without_data, against_reference, single_new_point),
     *(banded_with_pareto_k, no_flags, infinite, awkward, hampel_counts),
+    *(seasonal, regression, expected_rows, expected_pairs),
 ]
 ASSUMED = [few_names, joint, scalar, one_vector, by_fdr, gross]
+ASSUMED += [expected_joint, uneven_groups, categorical]

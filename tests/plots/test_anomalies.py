@@ -21,12 +21,6 @@ def test_a_series_shows_its_data_flags_and_top_labels():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", "y")
 
 
-def test_nothing_is_labelled_without_flags():
-    ax = ps.plot_anomalies(cases.no_flags())
-    assert not elements(ax, "anomalies") + elements(ax, "label")
-    assert ax.get_title() == "y: 0 of 300 flagged"
-
-
 def test_times_are_written_in_their_own_zone():
     ax = ps.plot_anomalies(cases.zoned(), top=1)
     x, _ = labels(ax)["2020-01-01 10:00:00"]

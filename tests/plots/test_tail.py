@@ -35,7 +35,7 @@ def test_empirical_and_fitted_survival():
 
 
 def test_a_robust_line_is_the_stored_probabilities():
-    scores = cases.dated(tail="robust")
+    scores = cases.dated(tail="robust", tail_fraction=0.2)
     x, y = points(ps.plot_tail(scores), "fitted")
     largest = scores.sortby("y_surprisal").isel(date=slice(-120, None))
     assert_array_equal([x[1:], y[1:]], [largest["y_surprisal"], largest["y_tail_prob"]])

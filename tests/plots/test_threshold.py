@@ -36,8 +36,9 @@ def test_with_fdr_the_current_fraction_gives_the_stored_flags():
     scores["price_surprisal"][:3] = 1e4
     scores = ps.rescore(scores, fdr=0.1)
     _, right = ps.plot_threshold(scores, var_names="price")
-    assert points(right, "current")[0, 0] == 0.2
-    assert dict(points(right, "flagged").T)[0.2] == scores["price_anomaly"].sum() > 0
+    current = points(right, "current")[0, 0]
+    assert current == pytest.approx(scores["price_tail_prob"].attrs["share"], abs=1 / 400)
+    assert dict(points(right, "flagged").T)[current] == scores["price_anomaly"].sum() > 0
 
 
 def test_coords_choose_groups_and_flags_but_do_not_change_the_fit():

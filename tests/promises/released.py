@@ -1,9 +1,21 @@
 """The functions that have been released, with their arguments. `...` is a private default."""
 
 
+def events(scores, *, var_names=None, dim=None, gap=0): ...
 def hampel(
-    y, *, bandwidth, dim=None, tail="auto", tail_fraction=None, by=None, alpha=0.01, fdr=None
+    y,
+    *,
+    bandwidth,
+    dim=None,
+    tail="auto",
+    tail_fraction=None,
+    by=None,
+    alpha=0.01,
+    fdr=None,
+    edges="zero",
+    interval=None,
 ): ...
+def load(path): ...
 def plot_anomalies(
     scores, *, var_names=None, coords=None, x=None, top=5, ax=None, figsize=None
 ): ...
@@ -11,6 +23,7 @@ def plot_scores(scores, *, var_names=None, coords=None, x=None, top=5, ax=None, 
 def plot_tail(scores, *, var_names=None, coords=None, ax=None, figsize=None): ...
 def plot_threshold(scores, *, var_names=None, coords=None, ax=None, figsize=None): ...
 def rescore(scores, *, tail=..., tail_fraction=..., by=..., alpha=..., fdr=..., ci_prob=...): ...
+def save(scores, path): ...
 def score(
     idata,
     model=None,

@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from promises.write_files import labelled
 from scipy import stats
 
 import pymc_surprisal as ps
@@ -16,7 +17,7 @@ KINDS = ["plain", "grouped", "referenced", "joint", "hampel"]
 
 
 def opened(kind):
-    return xr.load_dataset(Path(__file__).with_name("format_1") / f"{kind}.nc")
+    return ps.load(Path(__file__).with_name("format_1") / f"{kind}.nc")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -65,3 +66,17 @@ def test_their_surprisals_serve_tail_prob(kind):
     surprisal = opened(kind)["y_surprisal"]
     ranks = stats.rankdata(-surprisal.values.ravel(), method="max")
     assert_allclose(ps.tail_prob(surprisal, tail="empirical").values.ravel(), ranks / ranks.size)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_they_load_as_xarray_reads_them_and_can_be_saved_again(kind, tmp_path):
+    saved = xr.load_dataset(Path(__file__).with_name("format_1") / f"{kind}.nc")
+    xr.testing.assert_identical(opened(kind), saved)
+    ps.save(saved, tmp_path / "again.nc")
+    xr.testing.assert_identical(ps.load(tmp_path / "again.nc"), saved)
+    assert ps.events(saved)["n_flagged"].sum() == saved["y_anomaly"].sum()
+
+
+def test_the_labels_in_a_file_from_save_come_back():
+    xr.testing.assert_equal(opened("labels")["y"], labelled()["y"])
+    assert ps.summary(opened("labels")).dtypes.equals(ps.summary(labelled()).dtypes)

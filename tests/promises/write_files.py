@@ -36,6 +36,20 @@ def examples():
     yield "referenced", score(reference=plain)
 
 
+def labelled():
+    """Scores with the labels that only ``save`` can write."""
+    days = pd.date_range("2020", periods=5, tz="Asia/Tokyo", unit="s")
+    index = pd.MultiIndex.from_arrays([pd.Categorical(list("bbbbb"), list("ba")), days])
+    y = pd.Series([1.0, 3, 2, 60, 4], index.set_names(["site", "local day"]))
+    beside = {
+        "month": pd.period_range("2020", periods=5, freq="M"),
+        "n": pd.array(range(5), "Int8"),
+    }
+    scores = ps.hampel(y, bandwidth=2, interval=0.9)
+    return scores.assign_coords({name: ("dim_0", labels) for name, labels in beside.items()})
+
+
 if __name__ == "__main__":
     for name, scores in examples():
         scores.to_netcdf(Path(sys.argv[1], f"{name}.nc"), engine="h5netcdf")
+    ps.save(labelled(), Path(sys.argv[1], "labels.nc"))

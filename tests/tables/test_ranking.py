@@ -101,3 +101,49 @@ def test_an_empty_slice_gives_an_empty_table():
 def test_bad_top_is_refused(top):
     with pytest.raises(ValueError, match="top must be a positive integer"):
         ps.summary(cases.scalar(), top=top)
+
+
+def test_the_table_says_what_was_expected_and_what_was_left_out():
+    scores = cases.regression()
+    table = ps.summary(scores, top=None).set_index("obs").sort_index()
+    for column in ("expected", "expected_lower", "expected_upper", "left_out"):
+        assert list(table[column]) == list(scores[f"y_{column}"].values)
+    z = (scores["y"] - scores["y_expected"]).values
+    sides = pd.cut(z, [-np.inf, -1.644854, 1.644854, np.inf], labels=["low", "within", "high"])
+    assert list(table["direction"]) == list(sides)
+    assert list(table["county"]) == list("ABC" * 100)
+
+
+def test_a_value_without_an_interval_has_no_direction():
+    scores = ps.hampel(np.sin(np.arange(20.0)), bandwidth=3, interval=0.9)
+    assert ps.summary(scores, top=None)["direction"].isna().sum() == 6
+
+
+def test_the_component_at_fault_is_judged_by_its_own_interval():
+    scores = cases.expected_rows().transpose("measure", "obs")
+    wide = xr.DataArray([1, 1, 1, 1000, 1], dims="measure")
+    for name in ("y", "y_expected", "y_expected_lower", "y_expected_upper"):
+        scores[name] *= wide
+    row = ps.summary(scores).loc[0, ["obs", "component", "observed", "expected", "direction"]]
+    assert row.tolist() == [7, "b", 2, 9, "low"]
+
+
+def test_a_whole_series_is_not_put_in_one_cell():
+    assert ps.summary(cases.joint()).loc[0, "observed"] == "60 values"
+    assert ps.summary(cases.expected_joint()).loc[0, "component"] == cases.days(60)[21]
+
+
+def test_groups_are_shown_without_their_padding():
+    scores = cases.uneven_groups()
+    table = ps.summary(scores).set_index("school")
+    assert table.loc["c", ["observed", "group_size"]].tolist() == [tuple(scores["y"][2, :5]), 5]
+    assert table.loc["f", "observed"] == "9 values"
+
+
+def test_a_categorical_response_shows_its_labels():
+    assert list(ps.summary(cases.categorical(), top=2)["observed"]) == cases.AWKWARD[2:0:-1]
+
+
+def test_a_label_gives_way_only_to_a_column_that_is_there():
+    assert "direction" in ps.summary(cases.dated().rename(date="direction"))
+    assert "direction_label" in ps.summary(cases.seasonal().rename(date="direction"))

@@ -81,7 +81,7 @@ class _Arranger(Artist):
         for label in self._crowded_out:
             label.set_visible(True)
         self._crowded_out = []
-        flags = _markers(ax, ("anomalies", "off_scale"))
+        flags = _markers(ax, ("anomalies", "most_surprising", "off_scale"))
         points = _markers(ax, ("data", "scores"))
         taken = np.empty((0, 4))
         if (legend := ax.get_legend()) is not None:

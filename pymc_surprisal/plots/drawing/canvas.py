@@ -20,6 +20,7 @@ AxesLike = Axes | Sequence[Axes] | np.ndarray
 FigureSize = tuple[float, float]
 
 _MOST_VARIABLES = 20
+_BACKGROUND = ("expected", "interval")
 
 
 def panels(
@@ -102,8 +103,7 @@ def add_legend(ax: Axes) -> None:
             entries.setdefault(label, []).append(artist)
     if not entries:
         return
-    # What each group has one of comes after the groups' own names.
-    entries = dict(sorted(entries.items(), key=lambda entry: len(entry[1]) > 1))
+    entries = dict(sorted(entries.items(), key=lambda entry: _place_in_legend(entry[1])))
     outside = ax.figure.figure.get_layout_engine() is not None
     legend = ax.legend(
         [artists[0] for artists in entries.values()],
@@ -121,6 +121,11 @@ def add_legend(ax: Axes) -> None:
             keep_plain(text)
         if isinstance(handle, Line2D):
             _make_legible(handle, entries[label])
+
+
+def _place_in_legend(artists: list[Artist]) -> tuple[bool, bool]:
+    """What each group has one of comes after the groups' own names, and the background last."""
+    return artists[0].get_gid() in _BACKGROUND, len(artists) > 1
 
 
 def _below(ax: Axes, labels: list[str]) -> dict[str, Any]:
@@ -153,6 +158,8 @@ def _make_legible(handle: Line2D, artists: list[Artist]) -> None:
     if len({artist.get_color() for artist in artists if isinstance(artist, Line2D)}) > 1:
         handle.set_color(rcParams["text.color"])
     handle.set(alpha=1, markersize=max(handle.get_markersize(), 5))
+    if artists[0].get_gid() == "interval":
+        handle.set(alpha=0.25, linewidth=7, solid_capstyle="butt")
 
 
 def show_y_range(ax: Axes, bottom: float, top: float) -> None:

@@ -101,6 +101,20 @@ def ring_style(count: Count) -> Style:
     }
 
 
+def unflagged_style() -> Style:
+    """The most surprising points where none is flagged: hollow, so as not to pass for flags."""
+    label = "most surprising, not flagged"
+    hollow = {"markerfacecolor": "none", "markersize": 8, "gid": "most_surprising", "label": label}
+    return flag_style(1) | hollow
+
+
+def left_out_style(count: Count) -> Style:
+    """A square around the points that the fit has not seen."""
+    size = np.interp(np.log10(count or 1), [1, 2.5, 4], [10, 7, 4])
+    square = {"marker": "s", "markersize": size, "gid": "left_out", "label": "left out of the fit"}
+    return ring_style(count) | square
+
+
 def guide_style(linestyle: str) -> Style:
     """A line to read the data against, such as a cut-off."""
     return {"color": rcParams["text.color"], "linestyle": linestyle, "linewidth": 1, "zorder": 3}

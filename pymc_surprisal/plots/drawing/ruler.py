@@ -86,6 +86,12 @@ def cell_ruler(name: str, labels: pd.Index) -> Ruler:
     return Ruler(name, np.arange(len(labels), dtype=float), labels)
 
 
+def name_codes(axis: Axis, categories: list[Any] | None) -> None:
+    """Write the labels of a categorical response in place of its codes."""
+    if categories is not None:
+        _mark_categories(axis, pd.Index(categories, dtype=object, tupleize_cols=False))
+
+
 def _round_step(least: float) -> int:
     power = 10 ** int(np.log10(least))
     return next(step * power for step in (1, 2, 3, 4, 5, 10) if step * power >= least)

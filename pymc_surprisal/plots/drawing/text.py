@@ -1,7 +1,7 @@
 """The user's labels as text in a picture."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from matplotlib import rcParams
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
+from pymc_surprisal.arrays.matching import only_counts
 from pymc_surprisal.scores.selection import Selection
 
 _LONGEST_LABEL = 40
@@ -49,8 +50,17 @@ def point_names(selection: Selection, rows: np.ndarray) -> list[str]:
     """Name some scores by their labels, leaving out the dims that tell none of them apart."""
     shape = selection.shape(selection.dims)
     dims = [dim for dim, size in zip(selection.dims, shape, strict=True) if size > 1]
-    columns = [selection.labels(dim, rows) for dim in dims or selection.dims]
-    return join_labels(columns)
+    keys = [key for dim in dims or selection.dims for key in _naming(selection, dim)]
+    return join_labels([selection.labels(key, rows) for key in keys])
+
+
+def _naming(selection: Selection, dim: Hashable) -> list[Hashable]:
+    """A row's number says little, so the first coordinate of text along it is added."""
+    whole = selection.whole
+    if not only_counts(whole.get_index(dim)):
+        return [dim]
+    beside = (key for key, coord in whole.coords.items() if coord.dims == (dim,))
+    return [dim, *[key for key in beside if whole[key].dtype.kind in "OUT"][:1]]
 
 
 def subject(selection: Selection) -> str:

@@ -1,5 +1,6 @@
 """Matching the ``x`` of a plot with the observations."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,11 +11,17 @@ from numpy.typing import ArrayLike
 
 from pymc_surprisal.arrays.containers import columns_of, is_frame
 from pymc_surprisal.arrays.matching import Dims, Matcher, as_labels
+from pymc_surprisal.arrays.order import holds_dates
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.plots.drawing.ruler import Ruler, ruler_for
 from pymc_surprisal.scores.selection import Selection
 
 X: TypeAlias = str | xr.DataArray | pd.Series | ArrayLike
+
+_TIME = re.compile(r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)")
+_MOST_NAMES = 40
+# The range of the expected values that makes an axis of them, as a share of an interval's width.
+_LEAST_VARIETY = 0.25
 
 
 @dataclass(frozen=True)
@@ -31,10 +38,44 @@ def along_dim(selection: Selection, dims: Dims) -> Covariate:
     """Run along the dim that holds dates, or else along the longest."""
     if not dims:
         return Covariate("observation", pd.Index([selection.name]), xr.Variable((), 0))
-    sizes = dict(zip(dims, selection.shape(dims), strict=True))
-    dated = [dim for dim in dims if sizes[dim] > 1 and selection.whole[dim].dtype.kind == "M"]
-    dim = max(reversed(dated or dims), key=sizes.__getitem__)
+    dim = selection.main_dim(dims)
     return Covariate(str(dim), *as_labels(selection.whole[dim].variable), is_dim=True)
+
+
+def default_x(selection: Selection, dims: Dims, is_series: bool) -> Covariate:
+    """Run along a dim, unless that is only the rows of a table and there is something better."""
+    x = along_dim(selection, dims)
+    is_table = sum(size > 1 for size in selection.shape(selection.all_dims)) == 1
+    if is_series or not (is_table and selection.has_expected) or selection.event_dims:
+        return x
+    if _is_an_axis(x):
+        return x
+    coords = selection.whole.coords
+    dated = [key for key in coords if coords[key].dims == x.where.dims]
+    if len(dated := [key for key in dated if coords[key].dtype.kind == "M"]) == 1:
+        return Covariate(str(dated[0]), *as_labels(coords[dated[0]].variable))
+    if selection.categories is not None or not _expects_variety(selection):
+        return x
+    expected = selection.whole[f"{selection.name}_expected"].variable
+    return Covariate(f"expected {selection.name}", *as_labels(expected))
+
+
+def _is_an_axis(x: Covariate) -> bool:
+    """Whether a dim is one of time, of a quantity or of a few names, and not of rows."""
+    labels = x.values
+    if holds_dates(labels) or labels.dtype.kind in "mf" or _TIME.search(x.name):
+        return True
+    if labels.dtype.kind not in "iu":
+        return len(labels) <= _MOST_NAMES
+    # Years and ages come in even steps. The index of a frame starts at 0 or 1, or has holes.
+    return labels.min() > 1 and np.unique(np.diff(labels)).size == 1
+
+
+def _expects_variety(selection: Selection) -> bool:
+    """Without predictors, expected values differ only by which observation each leaves out."""
+    expected = selection.expected()[..., 0]
+    middle, lower, upper = expected[:, np.isfinite(expected).all(axis=0)]
+    return bool(middle.size) and np.ptp(middle) > _LEAST_VARIETY * np.median(upper - lower)
 
 
 def match_x(x: X | None, scores: xr.Dataset, selections: list[Selection]) -> list[Covariate | None]:
@@ -68,7 +109,8 @@ def place(selection: Selection, x: Covariate) -> tuple[Ruler, np.ndarray]:
     positions[used] = ruler.positions
     flagged = selection.field("anomaly")
     placed = positions[where].reshape(flagged.size, -1)
-    lost = ~np.isfinite(placed).all(axis=1) & ~np.isnan(selection.field("tail_prob"))
+    absent = np.isnan(selection.observed().astype(float)) if selection.has_data else False
+    lost = ~(np.isfinite(placed) | absent).all(axis=1) & ~np.isnan(selection.field("tail_prob"))
     if lost.any():
         warn(
             f"{x.name!r} is missing or infinite for {lost.sum():,} scored observations of "

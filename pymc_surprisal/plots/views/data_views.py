@@ -9,7 +9,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
+from pymc_surprisal.plots.drawing.bands import (
+    draw_crosses,
+    draw_expected,
+    expected_color,
+    is_smooth,
+)
 from pymc_surprisal.plots.drawing.marks import (
     DATA_COLOR,
     FLAG_COLOR,
@@ -20,9 +27,10 @@ from pymc_surprisal.plots.drawing.marks import (
     draw_off_scale,
     draw_points,
     flag_style,
+    left_out_style,
 )
-from pymc_surprisal.plots.drawing.ruler import cell_ruler
-from pymc_surprisal.plots.drawing.text import as_text, keep_plain
+from pymc_surprisal.plots.drawing.ruler import Ruler, cell_ruler, name_codes
+from pymc_surprisal.plots.drawing.text import as_text, keep_plain, point_names
 from pymc_surprisal.plots.views.covariate import Covariate, place
 from pymc_surprisal.scores.selection import Dims, Selection
 
@@ -41,25 +49,33 @@ def draw_series(
     names, series = _stack(selection, series_dims(selection, x))
     if len(names) > len(SERIES):
         draw_points(ax, across.ravel(), values.ravel(), **dot_style(values.size), gid="data")
+        if selection.has_expected:
+            own = np.ones(values.shape, dtype=bool)
+            _draw_expected(ax, selection, ruler, across, own, expected_color())
     else:
         for number, (name, look) in enumerate(zip(as_text(names), SERIES, strict=False)):
             own = series.reshape(values.shape) == number
             style = dot_style(values.size) | look | {"label": name if len(names) > 1 else None}
             draw_points(ax, across[own], values[own], **style, gid="data")
-            if ruler.zone is not None and selection.has_data:
+            if selection.has_expected:
+                color = look["color"] if len(names) > 1 else expected_color()
+                _draw_expected(ax, selection, ruler, across, own, color, x.is_dim)
+            elif ruler.zone is not None and selection.has_data:
                 _join_in_time(ax, across[own], values[own], look["color"])
     ruler.mark(ax.xaxis)
     _mark_flags(ax, selection, (across, values), off_scale=off_scale)
     return across, values
 
 
-def draw_pair(ax: Axes, selection: Selection, values: np.ndarray) -> Positions:
-    """The two components of each observation against each other."""
+def draw_pair(ax: Axes, selection: Selection, values: np.ndarray, rows: np.ndarray) -> Positions:
+    """The two components of each observation against each other, with intervals at ``rows``."""
     labels, _ = _stack(selection, selection.event_dims)
     names = [f"{selection.name}[{label}]" for label in as_text(labels)]
     first, second = values[:, :1], values[:, 1:]
     draw_points(ax, first.ravel(), second.ravel(), **dot_style(len(values)), gid="data")
     keep_plain(ax.set_xlabel(names[0]), ax.set_ylabel(names[1]))
+    if selection.has_expected:
+        draw_crosses(ax, values[rows], selection.expected()[:, rows], _interval_label(selection))
     _mark_flags(ax, selection, (first, second))
     return first, second
 
@@ -78,6 +94,8 @@ def draw_profiles(ax: Axes, selection: Selection, values: np.ndarray, x: Covaria
     short = lines.shape[2] <= _MOST_MARKED_PER_PROFILE
     label = None if short else "anomaly, as a whole"
     add_lines(ax, marked, color=FLAG_COLOR, gid="anomaly_lines", label=label, bold=True)
+    if selection.has_expected:
+        _draw_top_interval(ax, selection, x, across, ruler.categories is None and not short)
     ruler.mark(ax.xaxis)
     _mark_flags(
         ax, selection, (across, values), marked.reshape(-1, 2) if short else _isolated(marked)
@@ -96,7 +114,7 @@ def draw_heat_map(
     grid[row, column] = values.ravel()
     columns = cell_ruler(x.name, column_labels)
     rows = cell_ruler(", ".join(str(dim) for dim in others), row_labels)
-    _fill_cells(ax, _edges(columns.positions), _edges(rows.positions), grid, quantity)
+    _fill_cells(ax, _edges(columns.positions), _edges(rows.positions), grid, quantity, selection)
     across = columns.positions[column].reshape(values.shape)
     down = rows.positions[row].reshape(values.shape)
     _mark_flags(ax, selection, (across, np.where(np.isnan(values), np.nan, down)))
@@ -110,7 +128,41 @@ def draw_heat_map(
 def series_dims(selection: Selection, x: Covariate) -> Dims:
     """The dims along which there are several values at the same x."""
     others = (dim for dim in selection.all_dims if dim not in x.where.dims)
-    return tuple(dim for dim in others if selection.shape((dim,)) > (1,))
+    # The first member of one group has nothing to do with that of the next.
+    members = selection.event_dims if selection.has("group_size") else ()
+    return tuple(dim for dim in others if selection.shape((dim,)) > (1,) and dim not in members)
+
+
+def _draw_expected(
+    ax: Axes,
+    selection: Selection,
+    ruler: Ruler,
+    across: np.ndarray,
+    own: np.ndarray,
+    color: ColorType,
+    is_dim: bool = False,
+) -> None:
+    x, expected = across[own], selection.expected()[:, own]
+    is_course = (is_dim or ruler.zone is not None) and 1 < np.unique(x).size == x.size
+    joined = ruler.categories is None and (is_course or is_smooth(x, expected))
+    draw_expected(ax, x, expected, color, _interval_label(selection), joined)
+
+
+def _draw_top_interval(
+    ax: Axes, selection: Selection, x: Covariate, across: np.ndarray, joined: bool
+) -> None:
+    """Each line has intervals of its own, and there is room for those of the most surprising."""
+    top, label = selection.ranked()[:1], _interval_label(selection)
+    if len(across) > 1:
+        label = f"{label} for {point_names(selection, top)[0]}"
+    points = np.stack([across[top], *selection.expected()[:, top]], axis=-1)
+    for line in _as_lines(selection, x, points)[0]:
+        draw_expected(ax, line[:, 0], line[:, 1:].T, expected_color(), label, joined)
+
+
+def _interval_label(selection: Selection) -> str:
+    share = selection.whole[f"{selection.name}_expected"].attrs.get("interval")
+    return "interval" if share is None else f"{100 * share:g}% interval"
 
 
 def _stack(selection: Selection, dims: Dims) -> tuple[pd.Index, np.ndarray]:
@@ -138,6 +190,8 @@ def _mark_flags(
         flagged = selection.field("anomaly")[:, None] & np.isfinite(y)
         shown = np.column_stack([x[flagged], y[flagged]])
     draw_points(ax, *shown.T, **flag_style(len(shown)))
+    unseen = selection.left_out()[:, None] & np.isfinite(y)
+    draw_points(ax, x[unseen], y[unseen], **left_out_style(unseen.sum()))
     draw_off_scale(ax, x[np.isinf(y)], y[np.isinf(y)], off_scale)
     # Left unmarked, a value without a tail probability would pass for an ordinary one.
     unscored = np.isnan(selection.field("tail_prob"))[:, None] & np.isfinite(y)
@@ -158,9 +212,9 @@ def _join_in_time(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
 
 
 def _as_lines(selection: Selection, x: Covariate, points: np.ndarray) -> np.ndarray:
-    """Rearrange points as (score, line of that score, place along the line, x or y)."""
+    """Rearrange points as (score, line of that score, place along the line, x and what is there)."""
     events = selection.event_dims
-    points = points.reshape(len(points), *selection.shape(events), 2)
+    points = points.reshape(len(points), *selection.shape(events), -1)
     along = max(1 + events.index(dim) for dim in x.where.dims if dim in events)
     points = np.moveaxis(points, along, -2)
     lines = points.reshape(len(points), -1, *points.shape[-2:])
@@ -179,10 +233,14 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([centres[:1] - step / 2, between, centres[-1:] + step / 2])
 
 
-def _fill_cells(ax: Axes, x: np.ndarray, y: np.ndarray, grid: np.ndarray, quantity: str) -> None:
+def _fill_cells(
+    ax: Axes, x: np.ndarray, y: np.ndarray, grid: np.ndarray, quantity: str, selection: Selection
+) -> None:
     finite = grid[np.isfinite(grid)]
     # The anomalies themselves would otherwise take up the whole range of colours.
     low, high = np.quantile(finite, [0.01, 0.99]) if finite.size else (0, 1)
+    if (categories := selection.categories) is not None:
+        low, high = -0.5, len(categories) - 0.5
     if low == high:
         low, high = finite.min() - (finite.min() == finite.max()), finite.max()
     cells = ax.pcolormesh(
@@ -199,3 +257,4 @@ def _fill_cells(ax: Axes, x: np.ndarray, y: np.ndarray, grid: np.ndarray, quanti
     bar = ax.figure.colorbar(cells, ax=ax, extend=extend, pad=0.02)
     bar.ax.set_gid("colorbar")
     keep_plain(bar.ax.set_ylabel(quantity))
+    name_codes(bar.ax.yaxis, selection.categories)

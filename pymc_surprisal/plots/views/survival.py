@@ -101,24 +101,27 @@ def _members(keys: np.ndarray) -> dict[str, np.ndarray]:
     return pd.Series(keys).groupby(keys).indices
 
 
-def _reference_by_group(scores: xr.Dataset, name: str) -> dict[str, np.ndarray]:
+def _reference_by_group(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     reference = reference_surprisals(scores, name)
     if reference is None:
         return {}
     if "group" not in reference.coords:
-        return {"": np.sort(reference.values)}
+        return {"": reference}
     members = _members(reference["group"].values)
-    return {group: np.sort(reference.values[where]) for group, where in members.items()}
+    return {group: reference[where] for group, where in members.items()}
 
 
 def _of_reference(
-    sample: np.ndarray, new: np.ndarray, method: str, fraction: float | None
+    reference: xr.DataArray, new: np.ndarray, method: str, fraction: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stored probabilities are those of the new points only, so the curve is evaluated anew."""
+    sample = np.sort(reference.values)
     reach = new.max(initial=sample[-1]) - sample[-1]
     beyond = sample[-1] + reach * _GRID
     at = np.append(sample, beyond.astype(sample.dtype))
     empirical = np.append(tail_prob(sample, tail="empirical"), np.full(beyond.size, np.nan))
     if method not in DEFAULT_FRACTIONS:
         return at, empirical, np.full(at.size, np.nan)
+    if method == "gpd" and "left_out" in reference.coords:
+        sample = reference.values[~reference["left_out"].values.astype(bool)]
     return at, empirical, tail_prob(at, tail=method, tail_fraction=fraction, reference=sample)

@@ -20,9 +20,13 @@ _FOR_PANELS = (
 
 @dataclass(frozen=True)
 class Order:
-    """The positions along ``dim``, series after series, and the length of each series."""
+    """The positions along ``dim``, series after series, and the length of each series.
+
+    ``time`` is the dim, level or coordinate whose labels they follow.
+    """
 
     dim: Hashable
+    time: Hashable
     positions: np.ndarray
     lengths: np.ndarray
 
@@ -30,21 +34,23 @@ class Order:
 def find_order(data: xr.DataArray, time: Hashable | None, groups: Groups | None) -> Order:
     """``time`` names a dim, an index level or a coordinate, and ``groups`` are those of ``by``."""
     dim = _series_dim(data, time)
+    time = dim if time is None else time
     group, index = _groups_along(groups, dim, data.sizes[dim]), data.get_index(dim)
-    if isinstance(index, pd.MultiIndex) and (time in (None, dim) or time in index.names):
-        when, series = _of_levels(index, None if time == dim else time, group)
-    elif time in (None, dim):
+    if isinstance(index, pd.MultiIndex) and time in (dim, *index.names):
+        time = _time_level(index, group, dim) if time == dim else time
+        when, series = _of_levels(index, time)
+    elif time == dim:
         _warn_of_unused_dates(data, dim)
         series = _split(index, group)
         when = _dates_or_positions(index, series)
     else:
-        labels = as_index(data[time].variable)[0]
+        labels = as_index(data[time].variable)[0].rename(time)
         when, series = _ranks(labels), _split(labels, group)
     if (undated := when < 0).any():
-        warn(f"{undated.sum():,} points along {dim!r} have no date, so they are not scored.")
+        warn(f"{undated.sum():,} points along {dim!r} have no date, so they are in no series.")
     positions = np.lexsort((when, series))
     positions = positions[~undated[positions]]
-    return Order(dim, positions, np.bincount(series[positions]))
+    return Order(dim, time, positions, np.bincount(series[positions]))
 
 
 def _series_dim(data: xr.DataArray, time: Hashable | None) -> Hashable:
@@ -69,12 +75,16 @@ def _groups_along(groups: Groups | None, dim: Hashable, length: int) -> np.ndarr
     return codes[:, 0] if codes.shape[1] == 1 else np.unique(codes, axis=0, return_inverse=True)[1]
 
 
+def holds_dates(labels: pd.Index) -> bool:
+    return labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime", "period")
+
+
 def _as_dates(labels: pd.Index) -> pd.Index | None:
     """Dates, periods or durations, also where they come as objects or as ISO text."""
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
     present = labels.dropna()
-    if labels.dtype.kind in "mM" or present.inferred_type in ("date", "datetime", "period"):
+    if labels.dtype.kind == "m" or holds_dates(present):
         return labels
     if present.inferred_type == "string" and present.str.fullmatch(_ISO_DATE).all():
         dates = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
@@ -101,8 +111,8 @@ def _dates_or_positions(index: pd.Index, series: np.ndarray) -> np.ndarray:
         each = index.to_series().groupby(series)
         if not (each.is_monotonic_increasing | each.is_monotonic_decreasing).all():
             warn(
-                f"The numbers along {index.name!r} are out of order, and the windows take the "
-                f"points as they come. If those numbers are times, sort y by them. {_FOR_PANELS}"
+                f"The numbers along {index.name!r} are out of order, and the points are taken "
+                f"as they come. If those numbers are times, sort the data by them. {_FOR_PANELS}"
             )
     return np.arange(len(index))
 
@@ -111,16 +121,16 @@ def _is_unnamed(labels: pd.Index) -> bool:
     return labels.name in (None, "index") or str(labels.name).startswith("dim_")
 
 
-def _is_sorted(labels: pd.Index) -> bool:
+def is_sorted(labels: pd.Index) -> bool:
     return labels.is_monotonic_increasing or labels.is_monotonic_decreasing
 
 
 def _warn_of_unused_dates(data: xr.DataArray, dim: Hashable) -> None:
     for name, coord in data.coords.items():
         is_beside = name != dim and coord.dims == (dim,) and data[dim].dtype.kind != "M"
-        if is_beside and coord.dtype.kind == "M" and not _is_sorted(as_index(coord.variable)[0]):
+        if is_beside and coord.dtype.kind == "M" and not is_sorted(as_index(coord.variable)[0]):
             warn(
-                f"The dates in {name!r} are out of order, and the windows take the points as they "
+                f"The dates in {name!r} are out of order, and the points are taken as they "
                 f"come along {dim!r}. To sort them by those dates, pass dim={name!r}."
             )
 
@@ -131,8 +141,8 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
     if labels.is_unique:
         if group.any() and labels.dtype.kind in "iu" and _is_unnamed(labels):
             warn(
-                "by gives each group its own tail, but y has no times that show the groups to be "
-                f"separate series, so they share windows. {_FOR_PANELS}"
+                "by gives each group its own tail, but no times show the groups to be separate "
+                f"series, so they are taken as one. {_FOR_PANELS}"
             )
         return one_series
     pairs = pd.MultiIndex.from_arrays([labels, group])[labels.notna()]
@@ -141,39 +151,38 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
     is_panel = not pairs.unique().get_level_values(0).is_unique
     if is_panel or _as_dates(labels) is not None:
         within = " within the groups of by" if is_panel else ""
-        warn(f"The times of y repeat{within}, and such points share windows. {_FOR_PANELS}")
+        warn(f"The times repeat{within}, and such points are taken as one series. {_FOR_PANELS}")
     return group if is_panel else one_series
 
 
-def _of_levels(
-    index: pd.MultiIndex, time: Hashable | None, group: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _of_levels(index: pd.MultiIndex, time: Hashable) -> tuple[np.ndarray, np.ndarray]:
     """One level is time, and each combination of the others is a series."""
-    levels = [index.get_level_values(number) for number in range(index.nlevels)]
-    number = _time_level(levels, group) if time is None else index.names.index(time)
-    if number is None:
-        warn(
-            f"It is not clear which of the levels {listing(index.names)} of y's MultiIndex is "
-            "time, so the windows take the rows as they come. For a panel, pass the time level as "
-            "dim. For one series in this order, pass y.reset_index(drop=True)."
-        )
-        return np.arange(len(index)), np.zeros_like(group)
+    if time not in index.names:
+        return np.arange(len(index)), np.zeros(len(index), dtype=int)
     if not index.dropna().is_unique:
-        warn("The MultiIndex of y repeats, and such points share windows. Give each its own label.")
-    others = [np.zeros_like(group), *(at for n, at in enumerate(index.codes) if n != number)]
-    return _ranks(levels[number]), pd.Series(group).groupby(others).ngroup().to_numpy()
+        warn(f"The MultiIndex repeats labels, and such points are taken in turn. {_FOR_PANELS}")
+    series = index.droplevel(time).factorize(use_na_sentinel=False)[0] if index.nlevels > 1 else 0
+    return _ranks(index.get_level_values(time)), np.broadcast_to(series, len(index))
 
 
-def _time_level(levels: list[pd.Index], group: np.ndarray) -> int | None:
+def _time_level(index: pd.MultiIndex, group: np.ndarray, otherwise: Hashable) -> Hashable:
     """The level that is time, unless another could subdivide it, as hours do a date."""
-    n_groups = len(pd.unique(group))
-    free = [
-        number
-        for number, level in enumerate(levels)
-        if len(pd.MultiIndex.from_arrays([level, group]).unique()) > n_groups
-    ]
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    free = [number for number, level in enumerate(levels) if _varies_within(level, group)]
     numeric = [number for number in free if levels[number].dtype.kind in "iuf"]
-    dated = [n for n, level in enumerate(levels) if _as_dates(level.unique()) is not None]
-    if dated := [number for number in dated if number in free] or dated:
-        return dated[0] if len(dated) == 1 and max(numeric, default=-1) < dated[0] else None
-    return numeric[0] if numeric and numeric == free[-1:] else None
+    dated = [number for number, level in enumerate(index.levels) if _as_dates(level) is not None]
+    dated = [number for number in dated if number in free] or dated
+    if len(dated) == 1 and max(numeric, default=-1) < dated[0]:
+        return index.names[dated[0]]
+    if not dated and numeric and numeric == free[-1:]:
+        return index.names[numeric[0]]
+    warn(
+        f"It is not clear which of the levels {listing(index.names)} of the MultiIndex is time, so "
+        "the rows are taken as one series, in the order they come. For a panel, pass the time "
+        "level as dim. For one series, drop the MultiIndex."
+    )
+    return otherwise
+
+
+def _varies_within(level: pd.Index, group: np.ndarray) -> bool:
+    return len(pd.MultiIndex.from_arrays([level, group]).unique()) > len(pd.unique(group))
