@@ -1,5 +1,6 @@
 """Find the anomalous observations under a fitted PyMC model."""
 
+from pymc_surprisal.effects.calls import score_effects
 from pymc_surprisal.messages import SurprisalWarning
 from pymc_surprisal.plots.anomalies import plot_anomalies
 from pymc_surprisal.plots.scores import plot_scores
@@ -25,6 +26,7 @@ __all__ = [
     "rescore",
     "save",
     "score",
+    "score_effects",
     "summary",
     "surprisal",
     "tail_prob",

@@ -1,0 +1,1 @@
+"""``score_effects``: which element of a latent variable is unusual."""
