@@ -10,14 +10,15 @@ import pymc_surprisal
 
 PACKAGE = Path(pymc_surprisal.__file__).parent
 PYMC = {"pymc", "pytensor", "compat"}
-MODEL = {*PYMC, "symbolic", "fit", "likelihood", "tiles"}
+MODEL = {*PYMC, "symbolic", "fit", "likelihood", "latent", "tiles"}
 ARRAYS = {"arrays", "tasks", "densities", "integrals", "tails", "scores"}
 # In the order of the table in docs/contributing.md.
 ALLOWED = {
     "arrays": set(),
     "symbolic": PYMC,
     "fit": {*PYMC, "symbolic", "arrays"},
-    "likelihood": MODEL,
+    "likelihood": {*MODEL, "arrays"},
+    "latent": {*MODEL, "tasks"},
     "tiles": {*PYMC, "symbolic"},
     "tasks": set(),
     "densities": {"tasks"},
@@ -28,6 +29,7 @@ ALLOWED = {
     "plots": {"arrays", "tails", "scores", "matplotlib"},
     "series": {"arrays", "tails", "scores"},
     "scoring": MODEL | ARRAYS,
+    "refitting": {*MODEL, *ARRAYS, "scoring", "arviz"},
 }
 ADD_ONS = {"bambi", "pymc_extras", "pymc_bart", "nutpie", "polars", "arviz_plots", "preliz"}
 RESTRICTED = {*ALLOWED, *PYMC, *ADD_ONS, "arviz", "matplotlib"}

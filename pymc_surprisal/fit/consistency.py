@@ -10,11 +10,14 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_surprisal.fit.detach import Detacher
-from pymc_surprisal.fit.labels import Labels, labelled, labels_if_equal
+from pymc_surprisal.fit.labels import Labels, as_index, have_same_labels, labelled, labels_if_equal
 from pymc_surprisal.fit.left_out import imputed_name
-from pymc_surprisal.fit.observed import Observed
+from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
 from pymc_surprisal.messages import listing, warn
-from pymc_surprisal.symbolic.survey import evaluate
+
+
+class DataChanged(ValueError):
+    """The model holds other data than those that were fitted."""
 
 
 def fitted_labels(
@@ -22,14 +25,30 @@ def fitted_labels(
 ) -> Labels:
     """Return the labels for the scores, and refuse data other than those that ``groups`` hold."""
     model = detacher.model
-    for container in _data_used_by(model, rv):
+    for container in data_used_by(model, rv):
         _require_unchanged(detacher, container, groups.get("constant_data"))
-    ours = labelled(observed.name, observed.data, observed.dims, model.coords)
+    ours = labelled(observed.name, observed.data, observed.dims, detacher.coords)
     stored = groups.get("observed_data")
     if stored is not None and observed.name in stored:
         return labels_if_equal(ours, stored[observed.name]) or _refuse_change(observed.name)
     _require_unchanged(detacher, rv, stored)  # Data with gaps are stored flat, without the gaps.
     return Labels(ours, ours.dims)
+
+
+def holds_fitted_data(detacher: Detacher, groups: Mapping[str, xr.Dataset]) -> bool:
+    """Say whether ``groups`` show all the data, and their labels, to be the fitted ones."""
+    for name, rv in observed_names(detacher.model).items():
+        if not {name, rv.name} & set(groups.get("observed_data", ())):
+            return False
+        try:
+            labels = fitted_labels(detacher, read_observed(detacher, name, rv), rv, groups)
+        except DataChanged:
+            return False
+        for dim, has in labels.data.indexes.items():
+            wanted = detacher.coords.get(dim)
+            if wanted is not None and not have_same_labels(as_index(wanted), has):
+                return False
+    return True
 
 
 def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
@@ -47,7 +66,7 @@ def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
 def warn_of_potentials(detacher: Detacher, observed: Observed, rv: Variable) -> None:
     """Warn of each Potential that uses the observed data, as it is no part of their density."""
     model = detacher.model
-    carriers = {rv, *_data_used_by(model, model.rvs_to_values[rv])}
+    carriers = {rv, *data_used_by(model, model.rvs_to_values[rv])}
 
     def carries_data(variable: Variable) -> bool:
         is_copy = (
@@ -68,7 +87,8 @@ def warn_of_potentials(detacher: Detacher, observed: Observed, rv: Variable) -> 
         )
 
 
-def _data_used_by(model: Any, variable: Variable) -> list[Variable]:
+def data_used_by(model: Any, variable: Variable) -> list[Variable]:
+    """Return the data containers that a variable uses, other than through a random variable."""
     others = [rv for rv in model.basic_RVs if rv is not variable]
     return [
         root
@@ -80,17 +100,14 @@ def _data_used_by(model: Any, variable: Variable) -> list[Variable]:
 def _require_unchanged(detacher: Detacher, variable: Variable, stored: xr.Dataset | None) -> None:
     if stored is None or variable.name not in stored:
         return
-    values = evaluate(detacher.value(variable))
-    ours = labelled(variable.name, values, detacher.dims(variable), detacher.model.coords)
-    if labels_if_equal(ours, stored[variable.name]) is None:
+    if labels_if_equal(detacher.labelled(variable), stored[variable.name]) is None:
         _refuse_change(variable.name)
 
 
 def _refuse_change(name: str) -> Labels:
-    raise ValueError(
+    raise DataChanged(
         f"The model's data for {name!r} differ from those in idata: they were changed after "
         "sampling, as by pm.set_data or for prediction, or the posterior comes from another model. "
-        "To score the fitted data, put them back with pm.set_data. To score new data, first score "
-        "the fitted data, then set the new data and call "
-        "`score(idata, model, reference=earlier_scores)`."
+        "To score the fitted data, pass `data=idata.constant_data`. To score new data, pass them "
+        "as `data=`, or the scores of the fitted data as `reference=`."
     )

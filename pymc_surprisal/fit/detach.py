@@ -1,16 +1,18 @@
 """Take graphs out of a model, so that they depend on plain inputs and on the full data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pytensor
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType
 
+from pymc_surprisal.fit.labels import labelled
 from pymc_surprisal.fit.minibatch import without_minibatches
 from pymc_surprisal.symbolic.graphs import rewritten, substitute
 from pymc_surprisal.symbolic.survey import evaluate
@@ -26,6 +28,15 @@ class Parameter:
     dtype: str
 
 
+@dataclass(frozen=True)
+class Data:
+    """What takes the place of a model's own data, which stay as they are."""
+
+    values: Mapping[Variable, np.ndarray] = field(default_factory=dict)
+    """For data containers, and for the lengths of dims."""
+    coords: Mapping[str, Any] = field(default_factory=dict)
+
+
 class Detacher:
     """Copies parts of a model's graph with each random variable replaced by its value.
 
@@ -34,14 +45,21 @@ class Detacher:
     data.
     """
 
-    def __init__(self, model: Any, also_given: Sequence[Variable] = ()) -> None:
-        self.model = model
-        self._values = {
+    def __init__(
+        self, model: Any, also_given: Sequence[Variable] = (), data: Data | None = None
+    ) -> None:
+        data = data or Data()
+        self.model, self.coords = model, {**model.coords, **data.coords}
+        self._data = {
+            old: _like(old, pytensor.shared(new, old.name, shape=old.type.shape))
+            for old, new in data.values.items()
+        }
+        self._values = self._data | {
             rv: _like(rv, TensorType(rv.dtype, rv.type.shape)(rv.name))
             for rv in (*model.free_RVs, *also_given)
         }
         for rv in model.observed_RVs:
-            self._values[rv] = _like(rv, _plain(model.rvs_to_values[rv], {}))
+            self._values[rv] = _like(rv, _plain(model.rvs_to_values[rv], self._data))
 
     def value(self, variable: Variable) -> Variable:
         """Return an expression for the variable's value in one draw."""
@@ -58,16 +76,21 @@ class Detacher:
         )
         return (*named, *[None] * (variable.ndim - len(named)))
 
+    def labelled(self, variable: Variable) -> xr.DataArray:
+        """Return the labelled values of one of the model's data containers."""
+        values = evaluate(self.value(variable))
+        return labelled(variable.name, values, self.dims(variable), self.coords)
+
     def parameter(self, rv: Variable) -> Parameter:
         """Describe a free variable."""
-        return Parameter(rv.name, self.dims(rv), shape_of(rv), rv.dtype)
+        return Parameter(rv.name, self.dims(rv), shape_of(rv, self._data), rv.dtype)
 
 
-def shape_of(variable: Variable) -> tuple[int, ...]:
+def shape_of(variable: Variable, data: dict[Variable, Variable] | None = None) -> tuple[int, ...]:
     """Return the shape that a variable has with the model's present data."""
     if None not in variable.type.shape:
         return tuple(variable.type.shape)
-    shape = rewritten(_plain(variable, {}).shape, "ShapeOpt", "canonicalize")
+    shape = rewritten(_plain(variable, data or {}).shape, "ShapeOpt", "canonicalize")
     return tuple(map(int, evaluate(shape)))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.fit.detach import Parameter
-from pymc_surprisal.fit.labels import as_index, positions_of
+from pymc_surprisal.fit.labels import as_index, look_up, positions_of
 from pymc_surprisal.messages import listing
 
 _OTHER_MODEL = "Pass the model that this posterior was sampled from."
@@ -29,7 +29,7 @@ class Posterior:
     def __init__(self, group: xr.Dataset, coords: Mapping[str, Any]) -> None:
         self._group, self._coords = group, coords
         self._sizes = {dim: group.sizes[dim] for dim in sample_dims(group, list(coords))}
-        self._read: dict[str, np.ndarray] = {}
+        self._read: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         if not prod(self._sizes.values()):
             raise ValueError("The posterior has no draws. Check how it was sliced.")
 
@@ -45,11 +45,22 @@ class Posterior:
 
     def draws(self, parameter: Parameter) -> np.ndarray:
         """Return a parameter's values, with all draws on one last axis."""
+        return self.seen(parameter, allow_unseen=False)[0]
+
+    def seen(
+        self, parameter: Parameter, allow_unseen: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Also mark the elements whose labels have no draws. Their values are placeholders."""
         if parameter.name not in self._read:
-            self._read[parameter.name] = _checked(parameter, self._aligned(parameter))
+            values, unseen = self._aligned(parameter, allow_unseen)
+            self._read[parameter.name] = _checked(parameter, values), unseen
         return self._read[parameter.name]
 
-    def _aligned(self, parameter: Parameter) -> np.ndarray:
+    def first_draw(self, name: str) -> xr.DataArray:
+        """Return a variable's first draw as it is stored."""
+        return self._group[name].isel(dict.fromkeys(self._sizes, 0), missing_dims="ignore")
+
+    def _aligned(self, parameter: Parameter, allow_unseen: bool) -> tuple[np.ndarray, np.ndarray]:
         array = self._group[parameter.name]
         axes = _matching_axes(parameter, array.dims, list(self._sizes))
         over_draws = [array.dims.index(dim) for dim in self._sizes if dim in array.dims]
@@ -58,17 +69,22 @@ class Posterior:
         values = array.to_numpy().transpose(*over_draws, *axes).reshape([*sizes, *core])
         values = np.broadcast_to(values, (*self._sizes.values(), *core))
         values = np.moveaxis(values.reshape(prod(self._sizes.values()), *core), 0, -1)
+        unseen = np.zeros(parameter.shape, dtype=bool)
         for position, axis in enumerate(axes):
-            if (order := self._label_order(parameter, position, array.dims[axis])) is not None:
+            order = self._label_order(parameter, position, array.dims[axis], allow_unseen)
+            if order is not None:
                 values = values.take(order, axis=position)
+                unseen.swapaxes(0, position)[np.flatnonzero(order < 0)] = True
         if values.shape[:-1] != parameter.shape:
             raise ValueError(
                 f"{parameter.name!r} has shape {values.shape[:-1]} in the posterior but "
                 f"{parameter.shape} in the model. {_OTHER_MODEL}"
             )
-        return values
+        return values, unseen
 
-    def _label_order(self, parameter: Parameter, position: int, dim: Hashable) -> np.ndarray | None:
+    def _label_order(
+        self, parameter: Parameter, position: int, dim: Hashable, allow_unseen: bool
+    ) -> np.ndarray | None:
         """Return where the model's labels are among the posterior's, if they have moved."""
         if dim not in self._group.indexes:
             return None
@@ -83,10 +99,12 @@ class Posterior:
         if labels is None or (is_numbered and wanted.dtype.kind not in "iu"):
             # ArviZ numbers a dim that has no labels, and the numbers move with the values.
             return positions_of(numbers, has) if is_numbered and not has.equals(numbers) else None
+        if allow_unseen and (order := look_up(wanted, has)) is not None:
+            return order
         raise ValueError(
             f"The labels of dim {dim!r} of {parameter.name!r} do not match: the model has "
-            f"{listing(wanted, 5)} and the posterior {listing(has, 5)}. Every label of the model "
-            f"needs draws of its own, so a new group cannot be scored. {_OTHER_MODEL}"
+            f"{listing(wanted, 5)} and the posterior {listing(has, 5)}. {_OTHER_MODEL} To score a "
+            "new group, pass its rows as `data=`, with `coords`."
         )
 
 

@@ -79,6 +79,12 @@ def as_index(labels: Any) -> pd.Index:
 
 def positions_of(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:
     """Return where each wanted label is, or None unless each is there exactly once."""
+    positions = look_up(wanted, has)
+    return positions if positions is not None and (positions >= 0).all() else None
+
+
+def look_up(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:
+    """Return where each wanted label is, -1 if nowhere, or None if that is ambiguous."""
     if not has.is_unique:
         return None
     positions = has.to_flat_index().get_indexer(wanted)
@@ -86,8 +92,19 @@ def positions_of(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:
         as_text = pd.Index([str(label) for label in has])
         if not as_text.is_unique:
             return None
-        positions = as_text.get_indexer(pd.Index([str(label) for label in wanted]))
-    return positions if (positions >= 0).all() else None
+        by_text = as_text.get_indexer(pd.Index([str(label) for label in wanted]))
+        positions = np.where(positions < 0, by_text, positions)
+    return positions
+
+
+def have_same_labels(wanted: pd.Index, has: pd.Index) -> bool:
+    """Say whether two indexes hold the same labels, in any order."""
+    return len(wanted) == len(has) and (wanted.equals(has) or positions_of(wanted, has) is not None)
+
+
+def is_numbering(labels: Any) -> bool:
+    """Say whether a dim has no labels, or just 0, 1, 2, ..., which identify nothing."""
+    return labels is None or as_index(labels).equals(pd.RangeIndex(len(labels)))
 
 
 def _coordinate(labels: Any, length: int) -> pd.Index | np.ndarray:

@@ -10,6 +10,7 @@ from pymc_surprisal.fit.left_out import imputed_name
 from pymc_surprisal.fit.observed import Observed
 from pymc_surprisal.likelihood.gaussian import as_elliptical_vector
 from pymc_surprisal.likelihood.pointwise import Pointwise, pointwise_density, unwrapped
+from pymc_surprisal.likelihood.timeseries import filters_gaps
 
 
 def kept_and_held_out(
@@ -37,6 +38,8 @@ def kept_and_held_out(
 
 def _with_hidden_past(observed: Observed, hidden: np.ndarray) -> Observed:
     """Put draws in place of the hidden values, wherever those serve as the past of a series."""
+    if filters_gaps(observed.rv):
+        return replace(observed, completed=pt.switch(hidden, np.nan, observed.completed))
     imputed = pt.tensor(imputed_name(observed.name), dtype=observed.rv.dtype, shape=[hidden.sum()])
     spread = imputed[np.maximum(np.cumsum(hidden) - 1, 0).reshape(hidden.shape)]
     return replace(observed, completed=pt.switch(hidden, spread, observed.completed))

@@ -18,7 +18,7 @@ from pymc_surprisal.refitting.leave_out import masks_from
 from pymc_surprisal.refitting.masked import masked_model
 from pymc_surprisal.refitting.responses import Masks, Response, left_out_group, read_responses
 from pymc_surprisal.refitting.sampling import check_sample_kwargs, sample
-from pymc_surprisal.scoring.calls import Seed
+from pymc_surprisal.scoring.options import Seed
 
 
 def refit(

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_surprisal.fit.cases import Case
 from pymc_surprisal.fit.consistency import fitted_labels
 from pymc_surprisal.fit.detach import Detacher
 from pymc_surprisal.fit.sources import Fit
 from pymc_surprisal.likelihood.reading import read_targets
-from pymc_surprisal.likelihood.targets import Target
+from pymc_surprisal.likelihood.targets import Request, Target
 from pymc_surprisal.messages import SurprisalWarning
 from pymc_surprisal.refitting.chain import Chain, Point
 from pymc_surprisal.refitting.masked import masked_model
 from pymc_surprisal.refitting.responses import Masks, Response, left_out_group
 from pymc_surprisal.scores.assemble import Scored
+from pymc_surprisal.scoring.options import Method
 from pymc_surprisal.scoring.parts import score_target
 from pymc_surprisal.tasks.workers import Workers
 
@@ -98,11 +100,11 @@ class SampledPosteriors:
         posterior = xr.Dataset({name: _as_draws(name, values) for name, values in draws.items()})
         groups = {"posterior": posterior, "left_out": left_out_group(self.responses, masks)}
         names = [response.name for response in self.responses]
-        return read_targets(Fit(groups, self._model), names, (), {}, new_data=False)
+        return read_targets(Case(Fit(groups, self._model)), Request(names))
 
     def _score(self, target: Target, density: str, *, standardize: bool) -> Scored:
         seed = int(self._rng.integers(2**30))
-        return score_target(target, density, standardize, self._workers, seed)
+        return score_target(target, Method(density, standardize, None, self._workers), seed)
 
     def _held_out_p(self, target: Target) -> xr.DataArray | None:
         if not (parts := [part for part in target.parts if part.is_held_out]):

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.arguments import as_names
 from pymc_surprisal.arrays.groups import by_parts, find_groups
+from pymc_surprisal.arrays.stacking import joint_parts
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.scores import layout
 from pymc_surprisal.scores.settings import Settings, describe_by, is_by_name
@@ -27,7 +27,7 @@ def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
     _check_conflicts(reference, earlier, given)
     return given | {
         "density": _for_new_points(earlier.density),
-        "joint": list(earlier.joint) or None,
+        "joint": _given_or(given, "joint", list(earlier.joint) or None),
         "standardize": earlier.standardize,
         "tail": given.get("tail", earlier.tail),
         "tail_fraction": _given_or(given, "tail_fraction", earlier.tail_fraction),
@@ -50,7 +50,7 @@ def _for_new_points(density: str) -> str:
 def _check_conflicts(reference: xr.Dataset, earlier: Settings, given: Mapping[str, Any]) -> None:
     agrees = {
         "density": lambda value: _for_new_points(value) == _for_new_points(str(earlier.density)),
-        "joint": lambda value: set(as_names("joint", value)) == set(earlier.joint),
+        "joint": lambda value: _is_same_joint(value, earlier.joint),
         "standardize": lambda value: value == earlier.standardize,
         "tail_fraction": lambda value: {value} == _fractions_used(reference, earlier),
         "ci_prob": lambda value: earlier.ci_prob in (None, value),
@@ -58,6 +58,13 @@ def _check_conflicts(reference: xr.Dataset, earlier: Settings, given: Mapping[st
     for key, agree in agrees.items():
         if given.get(key) is not None and not agree(given[key]):
             _refuse(key, repr(given[key]), repr(getattr(earlier, key)))
+
+
+def _is_same_joint(joint: Any, earlier: tuple[str, ...]) -> bool:
+    """Arrays hold the keys of the new observations, so only their number can be compared."""
+    parts = joint_parts(joint)
+    are_names = all(isinstance(part, str) for part in parts)
+    return set(parts) == set(earlier) if are_names else len(parts) == len(earlier)
 
 
 def _fractions_used(reference: xr.Dataset, earlier: Settings) -> set[float]:
@@ -112,7 +119,7 @@ def _spell_by(described: list[str | None] | None) -> str:
 
 def warn_of_other_sizes(reference: xr.Dataset, name: str, observed: xr.DataArray | None) -> None:
     """A joint surprisal grows with the number of values in it, so that number has to match."""
-    if observed is None or name not in reference:
+    if observed is None or name not in reference or "group_size" in layout.extras(reference, name):
         return
     for dim, size in reference[name].sizes.items():
         is_joint = dim not in reference[f"{name}_surprisal"].dims

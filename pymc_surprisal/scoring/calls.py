@@ -1,30 +1,29 @@
 """The public functions that take a model through the stages."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, wraps
+from dataclasses import replace
+from functools import wraps
+from inspect import signature
 from typing import Any, ParamSpec
+from warnings import catch_warnings, filterwarnings
 
-import numpy as np
 import xarray as xr
 
-from pymc_surprisal.arguments import Names, as_names, check_option, check_positive_integer
-from pymc_surprisal.compat import progress_bar
-from pymc_surprisal.densities.diagnostics import warn_of_atoms
+from pymc_surprisal.arguments import Names
+from pymc_surprisal.arrays.stacking import joint_parts, key_names, member_dim
+from pymc_surprisal.fit.cases import FITTED, Case, choose_case
 from pymc_surprisal.fit.sources import read_fit
 from pymc_surprisal.likelihood.reading import read_targets
-from pymc_surprisal.likelihood.targets import Target
-from pymc_surprisal.messages import warn
-from pymc_surprisal.protocols import Modelled
-from pymc_surprisal.scores.assemble import Scored, assemble, check_request
+from pymc_surprisal.likelihood.targets import Request, Target
+from pymc_surprisal.messages import SurprisalWarning, warn
+from pymc_surprisal.scores.assemble import assemble, check_request
 from pymc_surprisal.scores.layout import group_keys
 from pymc_surprisal.scores.reference import inherit
-from pymc_surprisal.scores.settings import Settings
-from pymc_surprisal.scoring.parts import score_target
-from pymc_surprisal.scoring.surprisals import DENSITIES
-from pymc_surprisal.tasks.workers import Workers, usable_cores
+from pymc_surprisal.scores.settings import Settings, describe_by, is_by_name
+from pymc_surprisal.scoring.options import Method, Seed, request_for, workers_for
+from pymc_surprisal.scoring.parts import score_targets, warn_of_masses
 
 Options = ParamSpec("Options")
-Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 
 
 def surprisal(
@@ -33,8 +32,10 @@ def surprisal(
     *,
     var_names: Names | None = None,
     density: str = "loo",
-    joint: Names | None = None,
+    joint: Any = None,
     standardize: bool = False,
+    data: Any = None,
+    coords: Mapping[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -56,13 +57,21 @@ def surprisal(
         Which f to use: the predictive density with the observation left out of the fit (by
         Pareto-smoothed importance sampling), the predictive density, the mean surprisal over
         draws, or the density at the posterior mean.
-    joint : str or list of str, optional
-        Dims along which to take the joint density, to score whole series or groups.
+    joint : str, array_like or list of these, optional
+        Score whole series or groups by their joint density. A dim is summed over. Anything else
+        is a key that makes groups: the name of a coordinate, ``pm.Data`` or Bambi column, or an
+        array, matched as for ``by``.
     standardize : bool, default False
         Subtract from each surprisal its expected value, the entropy of f, so that the noisy regions
         of a model do not look the most surprising.
+    data : dict, Dataset or DataFrame, optional
+        The data to score in place of the model's own, which are not changed: what ``pm.set_data``
+        takes, a Dataset such as ``idata.constant_data``, or for Bambi a DataFrame. Unless they
+        equal the fitted data they are new, and ``"loo"`` becomes ``"predictive"``.
+    coords : dict, optional
+        The labels of ``data``, as for ``pm.set_data``.
     random_seed : int or numpy.random.Generator, optional
-        Used only where a likelihood has to be simulated, as multivariate ones do.
+        Used only where something has to be simulated, such as the data of a group.
     progressbar : bool, default True
         Whether to show progress.
     cores : int, optional
@@ -91,13 +100,14 @@ def surprisal(
     ...     ps.surprisal(None, progressbar=False)["y"].values.round(2)
     array([1.5, 1.5, 9.8])
     """
-    dims = _check_options(density, joint, standardize)
-    workers = _workers(progressbar, cores, client)
-    targets = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=False)
-    results = _compute(targets, density, standardize, workers, random_seed)
+    method = Method(density, standardize, None, workers_for(progressbar, cores, client))
+    request = request_for(var_names, density, joint, None, None, compile_kwargs, random_seed)
+    case = choose_case(read_fit(idata, model), data, coords, may_be_new=False)
+    targets = _read(case, request)
+    scored = score_targets(targets, method, request.seed)
     for target in targets:
-        _warn_of_atoms(target, None)
-    return xr.Dataset({name: result.surprisal for name, result in results.items()})
+        warn_of_masses(target, None)
+    return xr.Dataset({name: each.surprisal for name, each in scored.items()})
 
 
 def _completed_from_reference(
@@ -107,10 +117,39 @@ def _completed_from_reference(
 
     @wraps(function)
     def completed(*args: Any, **given: Any) -> xr.Dataset:
+        if given.get("reference") is None and given.get("data") is not None:
+            given = _against_fitted_data(
+                function, signature(function).bind(*args, **given).arguments
+            )
+            args = ()
         reference = given.get("reference")
         return function(*args, **(given if reference is None else inherit(reference, given)))
 
     return completed
+
+
+def _against_fitted_data(
+    function: Callable[..., xr.Dataset], given: dict[str, Any]
+) -> dict[str, Any]:
+    """Give new data the scores of the fitted ones as their reference."""
+    fit = read_fit(given["idata"], given.get("model"))
+    if choose_case(fit, given["data"], given.get("coords"), may_be_new=True).fitted is None:
+        return given
+    keys = [
+        *joint_parts(given.get("joint")),
+        *([] if is_by_name(describe_by(given.get("by"))) else [None]),
+    ]
+    if not all(isinstance(key, str) for key in keys):
+        raise ValueError(
+            "An array of keys for the new data says nothing about the fitted ones, which give the "
+            "tail. Name a pm.Data or Bambi column, or pass their scores as `reference=`."
+        )
+    # Only the surprisals are wanted, so the tail is the one that costs least.
+    plain = {"data": FITTED, "coords": None, "interval": None, "fdr": None, "ci_prob": None}
+    with catch_warnings():
+        filterwarnings("ignore", ".*(unequal|smallest possible)", SurprisalWarning)
+        reference = function(**given | plain | {"tail": "empirical", "covariates": None})
+    return {"tail": "auto"} | given | {"reference": reference}
 
 
 @_completed_from_reference
@@ -120,8 +159,10 @@ def score(
     *,
     var_names: Names | None = None,
     density: str = "loo",
-    joint: Names | None = None,
+    joint: Any = None,
     standardize: bool = False,
+    data: Any = None,
+    coords: Mapping[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -134,12 +175,14 @@ def score(
     alpha: float = 0.01,
     fdr: float | None = None,
     ci_prob: float | None = None,
+    interval: float | None = None,
+    covariates: Names | bool | None = None,
 ) -> xr.Dataset:
     """Find the observations that are anomalous under a fitted model, and say by how much.
 
     Parameters
     ----------
-    idata, model, var_names, density, joint, standardize
+    idata, model, var_names, density, joint, standardize, data, coords
         What to score, as in :func:`surprisal`.
     random_seed, progressbar, cores, client, compile_kwargs
         How to compute it, as in :func:`surprisal`.
@@ -152,27 +195,36 @@ def score(
         The share of the surprisals that a tail is fitted to: 0.1 for ``"gpd"`` and 0.2 for
         ``"robust"`` by default.
     by : str, list of str or labelled array, optional
-        Give each group its own tail: dim or coordinate names, or an array of group keys.
+        Give each group its own tail: the names of dims, coordinates, ``pm.Data`` or Bambi
+        columns, or an array of group keys.
     reference : xarray.Dataset, optional
-        Earlier scores. The model's present data are then scored as new, against the earlier tail
-        and with the earlier settings.
+        Earlier scores. The data are then scored as new, against the earlier tail and with the
+        earlier settings. For new ``data`` it is by default the scores of the fitted data.
     alpha : float, default 0.01
         Flag the observations whose tail probability is below this.
     fdr : float, optional
         Flag by Benjamini-Hochberg at this false discovery rate, in place of ``alpha``.
     ci_prob : float, optional
         Add a band with this coverage around each tail probability.
+    interval : float, optional
+        Add what was expected in place of each value: the median of its f, and the central
+        interval that has this probability.
+    covariates : str, list of str or True, optional
+        The ``pm.Data`` or Bambi columns to keep as coordinates, or True for all that lie along
+        the observed dims.
 
     Returns
     -------
     xarray.Dataset
         For an observed variable ``y``: its data, ``y_surprisal``, ``y_tail_prob`` and
-        ``y_anomaly``; ``y_pareto_k`` with ``density="loo"``; and ``y_tail_prob_lower`` and
-        ``y_tail_prob_upper`` with ``ci_prob``.
+        ``y_anomaly``; ``y_pareto_k`` with ``density="loo"``; ``y_tail_prob_lower`` and
+        ``y_tail_prob_upper`` with ``ci_prob``; ``y_expected``, ``y_expected_lower`` and
+        ``y_expected_upper`` with ``interval``; and ``y_left_out`` after :func:`refit`.
 
     See Also
     --------
     rescore : Change the tail or the flags without evaluating the model again.
+    refit : Find the outliers that hide each other.
     summary : The most surprising observations, as a table.
 
     Examples
@@ -187,12 +239,11 @@ def score(
     >>> scores["y_anomaly"].values
     array([False, False,  True])
     """
-    dims = _check_options(density, joint, standardize)
-    workers = _workers(progressbar, cores, client)
-    is_new = reference is not None
+    method = Method(density, standardize, interval, workers_for(progressbar, cores, client))
+    request = request_for(var_names, density, joint, by, covariates, compile_kwargs, random_seed)
     settings = Settings(
         density=density,
-        joint=dims,
+        joint=key_names(request.joint),
         standardize=bool(standardize),
         tail=tail,
         tail_fraction=tail_fraction,
@@ -200,51 +251,26 @@ def score(
         alpha=alpha,
         fdr=fdr,
         ci_prob=ci_prob,
-        referenced=is_new,
+        referenced=reference is not None,
     )
-    targets = _read(idata, model, var_names, density, dims, compile_kwargs, new_data=is_new)
-    observed = {each.name: each.observed for each in targets if each.observed is not None}
-    check_request(observed, settings, reference)
-    scored = _compute(targets, density, standardize, workers, random_seed)
-    scores = assemble(scored, settings, reference)
+    case = choose_case(read_fit(idata, model), data, coords, may_be_new=settings.referenced)
+    targets = _read(case, request)
+    _check_before_computing(targets, settings, reference)
+    scores = assemble(score_targets(targets, method, request.seed), settings, reference)
     for target in targets:
         if scores[f"{target.name}_tail_prob"].attrs["tail"] != "assumed":
-            _warn_of_atoms(target, group_keys(scores, target.name))
+            warn_of_masses(target, group_keys(scores, target.name))
     return scores
 
 
-def _check_options(density: str, joint: Names | None, standardize: bool) -> tuple[str, ...]:
-    """Check what decides the surprisals, and return the ``joint`` dims."""
-    check_option("density", density, list(DENSITIES))
-    if not isinstance(standardize, bool | np.bool_):
-        raise TypeError(f"standardize must be True or False, not {standardize!r}.")
-    return () if joint is None else tuple(as_names("joint", joint))
-
-
-def _workers(progressbar: bool, cores: int | None, client: Any) -> Workers:
-    if cores is not None:
-        check_positive_integer("cores", cores)
-    if client is not None and not hasattr(client, "register_plugin"):
-        raise TypeError(
-            f"client must be a dask.distributed.Client, not {type(client).__name__}. For a "
-            "cluster, pass `cluster.get_client()`; for threads, use `cores`."
-        )
-    return Workers(cores or usable_cores(), client, partial(progress_bar, bool(progressbar)))
-
-
-def _read(
-    idata: Any,
-    model: Any,
-    var_names: Names | None,
-    density: str,
-    joint: Sequence[str],
-    compile_kwargs: Mapping[str, Any] | None,
-    new_data: bool,
-) -> Sequence[Target]:
-    fit = read_fit(idata, model)
-    targets = read_targets(fit, var_names, joint, compile_kwargs or {}, new_data)
+def _read(case: Case, request: Request) -> Sequence[Target]:
+    targets = read_targets(case, request)
     weighted = [part.likelihood for each in targets for part in each.parts if not part.is_held_out]
-    if density == "loo" and fit.looks_variational and any(x.n_draws > 1 for x in weighted):
+    if (
+        request.density == "loo"
+        and case.fit.looks_variational
+        and any(x.n_draws > 1 for x in weighted)
+    ):
         warn(
             "These draws look like those of a variational fit, which does not support the "
             "weighting of density='loo' well. Use density='predictive', or sample with MCMC."
@@ -252,22 +278,10 @@ def _read(
     return targets
 
 
-def _compute(
-    targets: Sequence[Target], density: str, standardize: bool, workers: Workers, random_seed: Seed
-) -> dict[str, Scored]:
-    seeds = np.random.default_rng(random_seed).integers(2**30, size=len(targets))
-    return {
-        target.name: score_target(target, density, standardize, workers, int(seed))
-        for target, seed in zip(targets, seeds, strict=True)
-    }
-
-
-def _warn_of_atoms(target: Target, keys: xr.DataArray | None) -> None:
-    likelihood = target.parts[0].likelihood
-    if not isinstance(likelihood, Modelled):
-        return
-    groups = None
-    if keys is not None:
-        numbers = likelihood.label(np.arange(len(likelihood.points))).values.ravel()
-        groups = keys.values.ravel()[np.argsort(numbers)[: len(likelihood.points)]]
-    warn_of_atoms(likelihood, groups)
+def _check_before_computing(
+    targets: Sequence[Target], settings: Settings, reference: xr.Dataset | None
+) -> None:
+    observed = {each.name: each.observed for each in targets if each.observed is not None}
+    if any("group_size" in each.extras for each in targets):
+        settings = replace(settings, joint=tuple(map(member_dim, observed)))
+    check_request(observed, settings, reference)

@@ -8,17 +8,49 @@ import xarray as xr
 
 from pymc_surprisal.densities import diagnostics
 from pymc_surprisal.likelihood.targets import Part, Target
+from pymc_surprisal.messages import AssumedUnavailable
+from pymc_surprisal.protocols import Modelled
 from pymc_surprisal.scores.assemble import Scored
+from pymc_surprisal.scoring.options import Method
 from pymc_surprisal.scoring.surprisals import Surprisals, compute_surprisals
-from pymc_surprisal.tasks.workers import Workers
 
 
-def score_target(
-    target: Target, density: str, standardize: bool, workers: Workers, seed: int
-) -> Scored:
+def score_targets(targets: Sequence[Target], method: Method, seed: int) -> dict[str, Scored]:
+    """Score each variable, with a seed of its own."""
+    seeds = np.random.default_rng(seed).integers(2**30, size=len(targets))
+    return {
+        each.name: score_target(each, method, int(own))
+        for each, own in zip(targets, seeds, strict=True)
+    }
+
+
+def warn_of_masses(target: Target, keys: xr.DataArray | None) -> None:
+    """Warn if a tail is learned from masses and densities together. ``keys`` tell tails apart."""
+    likelihood = target.parts[0].likelihood
+    if not isinstance(likelihood, Modelled):
+        return
+    groups = None
+    if keys is not None:
+        numbers = likelihood.label(np.arange(len(likelihood.points))).values.ravel()
+        groups = keys.values.ravel()[np.argsort(numbers)[: len(likelihood.points)]]
+    diagnostics.warn_of_atoms(likelihood, groups)
+
+
+def score_target(target: Target, method: Method, seed: int) -> Scored:
     """Compute the surprisals of one variable, and warn of those that cannot be trusted."""
+    if method.interval is not None and not isinstance(target.parts[0].likelihood, Modelled):
+        raise ValueError(
+            "interval needs the model, and only a log_likelihood group was given. Pass the model "
+            "as the second argument, or leave the option out."
+        )
     results = [
-        compute_surprisals(part.likelihood, _density_of(part, density), standardize, workers, seed)
+        compute_surprisals(
+            part.likelihood,
+            _density_of(part, method.density),
+            method.standardize,
+            method.workers,
+            seed,
+        )
         for part in target.parts
     ]
     surprisal = _joined([result.surprisal for result in results])
@@ -30,7 +62,22 @@ def score_target(
         pareto_k = _joined(weighted)
         diagnostics.warn_of_high_pareto_k(target.name, pareto_k, int(surprisal.count()))
     assumed = None if results[0].assumed is None else partial(_assumed, results)
-    return Scored(target.observed, surprisal, pareto_k, assumed, target.extras)
+    expected = {} if method.interval is None else _expected(results, float(method.interval))
+    return Scored(target.observed, surprisal, pareto_k, assumed, {**target.extras, **expected})
+
+
+def _expected(results: Sequence[Surprisals], interval: float) -> dict[str, xr.DataArray]:
+    levels = 0.5, (1 - interval) / 2, (1 + interval) / 2
+    try:
+        by_part = [result.quantiles(levels) for result in results if result.quantiles]
+    except AssumedUnavailable as error:
+        raise ValueError(
+            f"interval needs the quantiles of each observation. {error} Leave interval out, or "
+            "leave that variable out with `var_names`."
+        ) from error
+    median, lower, upper = map(_joined, zip(*by_part, strict=True))
+    median.attrs["interval"] = interval
+    return {"expected": median, "expected_lower": lower, "expected_upper": upper}
 
 
 def _density_of(part: Part, density: str) -> str:

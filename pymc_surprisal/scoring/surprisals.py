@@ -1,6 +1,6 @@
 """From one likelihood to its surprisals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,8 @@ from pymc_surprisal.densities.accumulators import Accumulator, LeaveOneOut, Mean
 from pymc_surprisal.densities.psis import good_k
 from pymc_surprisal.densities.reduction import reduce_over_draws
 from pymc_surprisal.integrals.expectations import Expectations
+from pymc_surprisal.integrals.paired import PairedExpectations
+from pymc_surprisal.latent.compound import CompoundLikelihood
 from pymc_surprisal.protocols import Likelihood, Modelled
 from pymc_surprisal.tasks.workers import Workers
 
@@ -30,6 +32,8 @@ class Surprisals:
     pareto_k: xr.DataArray | None
     assumed: Callable[[], xr.DataArray] | None
     """Computes the model's own tail probabilities. None without a model."""
+    quantiles: Callable[[Sequence[float]], list[xr.DataArray]] | None = None
+    """Computes quantiles of each f, labelled like the data."""
 
 
 def compute_surprisals(
@@ -47,9 +51,14 @@ def compute_surprisals(
     if takes_mean:
         diagnostics.check_posterior_mean(likelihood, surprisal, workers)
     surprisal = diagnostics.without_invalid(used, surprisal, workers)
-    expectations = Expectations(used, density, surprisal, workers, seed)
+    kind = PairedExpectations if isinstance(used, CompoundLikelihood) else Expectations
+    expectations = kind(used, density, surprisal, workers, seed)
     shown = expectations.standardized() if standardize else surprisal
-    return Surprisals(used.label(shown), pareto_k, expectations.assumed_probability)
+
+    def quantiles(levels: Sequence[float]) -> list[xr.DataArray]:
+        return [used.label_numbers(each) for each in expectations.quantiles(levels)]
+
+    return Surprisals(used.label(shown), pareto_k, expectations.assumed_probability, quantiles)
 
 
 def _reduce(

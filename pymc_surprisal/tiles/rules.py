@@ -25,7 +25,7 @@ from pymc_surprisal.tiles import steps
 from pymc_surprisal.tiles.builder import Builder, Index
 from pymc_surprisal.tiles.steps import Step
 
-_MOVES_ELEMENTS = (*compat.INDEXING_OPS, Reshape, Repeat, ExtractDiag, Split)
+MOVES_ELEMENTS = (*compat.INDEXING_OPS, Reshape, Repeat, ExtractDiag, Split)
 _BOTH = scalar.AND | scalar.Mul
 _REDUCTIONS = {
     "add": np.add,
@@ -79,9 +79,9 @@ def rule_for(node: Apply, survey: Survey) -> Rule | None:
         return _join
     if isinstance(op, Alloc | SpecifyShape | ViewOp | CheckAndRaise) and only_first_varies:
         return _first_input
-    if isinstance(op, _MOVES_ELEMENTS) and only_first_varies:
+    if isinstance(op, MOVES_ELEMENTS) and only_first_varies:
         return _moved_elements
-    if _is_indexing_by_integer_arrays(node, survey):
+    if is_indexing_by_integer_arrays(node, survey):
         return _varying_index
     return None
 
@@ -172,7 +172,7 @@ def _moved_elements(planner: Planner, variable: Variable, index: Index) -> Step:
     return planner.at(source, tuple(planner.build.compose(origin, index) for origin in origins))
 
 
-def _is_indexing_by_integer_arrays(node: Apply, survey: Survey) -> bool:
+def is_indexing_by_integer_arrays(node: Apply, survey: Survey) -> bool:
     """Say whether the brackets hold adjacent integer arrays, and else only bare colons."""
     indices = compat.advanced_indices(node, survey.known) or []
     arrays = [axis for axis, entry in enumerate(indices) if entry != slice(None)]

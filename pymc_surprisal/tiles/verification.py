@@ -24,7 +24,7 @@ def agrees_with_pytensor(
     points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)]
     last = {parameter: values[..., -1] for parameter, values in draws.items()}
     ours = _last_draw(program.with_draws(draws), last, points)
-    theirs = evaluate_strictly(output, last | dict([data]))
+    theirs = evaluate_strictly(output, dict([data]) | last)
     return agree(ours, np.ravel(theirs)[points], ancestors([output]))
 
 

@@ -19,7 +19,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 from pymc_surprisal.densities.accumulators import LeaveOneOut
-from pymc_surprisal.scoring import calls as scoring
+from pymc_surprisal.scoring import options as scoring
 from pymc_surprisal.tasks import blocks
 from pymc_surprisal.tasks.workers import Workers
 

@@ -1,0 +1,183 @@
+"""A log-density with one effect of each observation integrated over its prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from pymc_surprisal.latent import quadrature
+from pymc_surprisal.latent.priors import Draws, Prior
+from pymc_surprisal.latent.quadrature import Integrand
+from pymc_surprisal.protocols import Checkpoint
+from pymc_surprisal.tiles.program import Program
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """See ``protocols.LogDensity``. It takes trial values if ``likelihood`` does."""
+
+    likelihood: Program
+    prior: Prior
+    draws: Draws
+    has_two_peaks: bool = False
+    """Whether prior and likelihood can each hold a peak, as heavy tails do when they conflict."""
+
+    @property
+    def n_draws(self) -> int:
+        return self.likelihood.n_draws
+
+    @property
+    def values_per_draw(self) -> int:
+        return self.likelihood.values_per_draw + self.prior.log_density.values_per_draw
+
+    @property
+    def values_per_cell(self) -> int:
+        # The integral holds a dozen arrays of a tile's size, which should stay in cache.
+        return max(self.likelihood.values_per_cell, self.prior.log_density.values_per_cell, 4)
+
+    @property
+    def values_per_point(self) -> int:
+        return self.likelihood.values_per_point
+
+    def at_draws(self, draws: range, points: np.ndarray, checkpoint: Checkpoint) -> Any:
+        assert self.likelihood.effect is not None
+        parameter, owned = self.likelihood.effect[0], self.likelihood.effect[1].ravel()
+        prior, *terms = _prior_at(self.prior, self.draws, draws, owned[points], checkpoint)
+        likelihood = self.likelihood.at_draws(draws, points, checkpoint)
+        drawn = np.atleast_2d(self.draws[parameter])[..., draws.start : draws.stop]
+
+        def tile(points: np.ndarray) -> Any:
+            elements = owned[points]
+            cells = _Cells(
+                likelihood(points),
+                prior(elements),
+                drawn[np.unravel_index(elements, drawn.shape[:-1])],
+                *(each and each(elements) for each in terms),
+            )
+            solve = partial(cells.solve, "float" in parameter.dtype, self.has_two_peaks, checkpoint)
+            return solve if self.likelihood.trial else solve(np.arange(len(points)), None)
+
+        return tile
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """A tile of observations by draws."""
+
+    likelihood: Callable[..., np.ndarray]
+    prior: Callable[..., np.ndarray]
+    drawn: np.ndarray
+    centre: Any
+    lower: Any
+    upper: Any
+
+    def solve(
+        self,
+        is_real: bool,
+        has_two_peaks: bool,
+        checkpoint: Checkpoint,
+        rows: np.ndarray,
+        values: np.ndarray | None,
+    ) -> np.ndarray:
+        def likelihood(some: np.ndarray, effect: np.ndarray) -> np.ndarray:
+            checkpoint()
+            return self.likelihood(rows[some], None if values is None else values[some], effect)
+
+        def prior(some: np.ndarray, effect: np.ndarray) -> np.ndarray:
+            return self.prior(rows[some], effect)
+
+        drawn = self.drawn[rows].astype(float)
+        centre = drawn if self.centre is None else self.centre[rows]
+        with np.errstate(all="ignore"):
+            if is_real:
+                line = _Line(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
+                result = _over_line(prior, likelihood, line, centre, drawn, has_two_peaks)
+            else:
+                result = quadrature.integer_sum(prior, likelihood, centre)
+        # Far out NaN stands for overflow. Only at a draw does it show an undefined density.
+        if (empty := np.flatnonzero(np.isneginf(result).any(axis=1))).size:
+            at_draw = likelihood(empty, self.drawn[rows[empty]])
+            result[empty] = np.where(np.isnan(at_draw), np.nan, result[empty])
+        return result
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The map from the real line to the support of the prior."""
+
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+
+    def effect(self, rows: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return the effect at a position, and the log of the derivative."""
+        if self.lower is not None and self.upper is not None:
+            lower, span = self.lower[rows], self.upper[rows] - self.lower[rows]
+            return lower + span * expit(position), np.log(span) + 2 * log_expit(position) - position
+        if self.lower is not None:
+            return self.lower[rows] + np.exp(position), position
+        if self.upper is not None:
+            return self.upper[rows] - np.exp(position), position
+        return position, None
+
+    def position(self, effect: np.ndarray) -> np.ndarray:
+        ends = [np.log(np.abs(effect - end)) for end in (self.lower, self.upper) if end is not None]
+        position = effect if not ends else ends[0] - sum(ends[1:])
+        return np.nan_to_num(position, posinf=0, neginf=0)
+
+
+def _over_line(
+    prior: Integrand,
+    likelihood: Integrand,
+    line: _Line,
+    centre: np.ndarray,
+    drawn: np.ndarray,
+    has_two_peaks: bool,
+) -> np.ndarray:
+    def likelihood_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return _finite_or_zero(likelihood(rows, line.effect(rows, position)[0]))
+
+    def integrand(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        effect, log_slope = line.effect(rows, position)
+        logs = likelihood(rows, effect)
+        logs += prior(rows, effect)
+        return _finite_or_zero(logs if log_slope is None else np.add(logs, log_slope, out=logs))
+
+    peak = quadrature.climb(integrand, line.position(centre))
+    if (is_lost := np.isneginf(peak.height)).any():  # The likelihood rules out the prior's centre.
+        peak = quadrature.climb(integrand, np.where(is_lost, line.position(drawn), peak.position))
+    if not has_two_peaks:
+        return quadrature.integral(integrand, peak)
+    summit = quadrature.climb(likelihood_alone, peak.position, peak.width)
+    # A likelihood that only levels off, as that of a count of zero, has no peak to start from.
+    is_usable = np.isfinite(integrand(np.arange(len(centre)), summit.position))
+    is_usable &= summit.width < 1e3 * peak.width
+    start = (np.where(is_usable, *pair) for pair in zip(summit[:2], peak[:2], strict=True))
+    return quadrature.integral_over_two_peaks(integrand, peak, quadrature.climb(integrand, *start))
+
+
+def _finite_or_zero(logs: np.ndarray) -> np.ndarray:
+    """Overflow far out, or a pole at an end, holds no mass."""
+    if not logs.max() < np.inf:
+        logs[~(logs < np.inf)] = -np.inf
+    return logs
+
+
+def total_mass(prior: Prior, draws: Draws, drawn: np.ndarray, elements: np.ndarray) -> np.ndarray:
+    """Integrate the prior alone in the first draw, to see that it is a proper density."""
+    prepared = _prior_at(prior, draws, range(1), elements, lambda: None)
+    log_density, *terms = (each and each(elements) for each in prepared)
+    first = drawn[..., 0].ravel()[elements, None]
+    cells = _Cells(lambda rows, *_: np.zeros((len(rows), 1)), log_density, first, *terms)
+    rows = np.arange(len(elements))
+    return np.exp(cells.solve(drawn.dtype.kind == "f", False, lambda: None, rows, None))
+
+
+def _prior_at(
+    prior: Prior, draws: Draws, chosen: range, elements: np.ndarray, checkpoint: Checkpoint
+) -> list[Any]:
+    """Prepare the prior's log-density, centre and bounds, of which the last three may be None."""
+    programs = prior.log_density, prior.centre, prior.lower, prior.upper
+    return [x and x.with_draws(draws).at_draws(chosen, elements, checkpoint) for x in programs]
