@@ -4,15 +4,14 @@ python benchmarks/calibration.py                    # every table
 python benchmarks/calibration.py power --runs 200   # one table, more roughly
 """
 
-import argparse
 import warnings
 from functools import partial
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from effects import effects
-from reporting import generator, percent, print_header, print_row
+from effects import effects, group_sizes
+from reporting import generator, percent, print_header, print_row, print_tables
 from scipy import stats
 
 import pymc_surprisal as ps
@@ -182,21 +181,8 @@ def hampel_rate(runs):
     print_row("flagged", *rates)
 
 
-def main():
-    everything = flag_rate, false_alarms, power, coverage, effects, hampel_rate
-    tables = {each.__name__: each for each in everything}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="*", metavar="table", help=f"any of {', '.join(tables)}")
-    parser.add_argument("--runs", type=int, default=1_000, help="samples per false-alarm cell")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(tables):
-        parser.error(f"unknown tables {sorted(unknown)}; choose from {list(tables)}")
+if __name__ == "__main__":
     # Falling back on tied counts, and a model that is too narrow, are part of what is measured.
     warnings.filterwarnings("ignore", "Fewer than 5 distinct|.*too narrow", ps.SurprisalWarning)
-    for name in arguments.tables or tables:
-        print(f"\n{name}: {tables[name].__doc__}")
-        tables[name](arguments.runs)
-
-
-if __name__ == "__main__":
-    main()
+    tables = [flag_rate, false_alarms, power, coverage, effects, group_sizes, hampel_rate]
+    print_tables(__doc__, tables, runs=1_000)

@@ -1,6 +1,6 @@
-"""``score_effects`` against exact refits, on posteriors that are computed on a grid.
+"""Scores of groups: ``score_effects`` against exact refits on a grid, and ``joint`` by size.
 
-calibration.py prints the table. Run on its own, this compares the grid with PyMC's sampler.
+calibration.py prints the tables. Run on its own, this compares the grid with PyMC's sampler.
 """
 
 import numpy as np
@@ -91,6 +91,28 @@ def effects(runs):
             found, low = z[:, 0] > stats.norm.isf(0.005), clean > stats.norm.isf(0.025)
             cells = found, exact < 0.01, low, (clean > 4).any(axis=1)
             print_row(family, str(count), *map(percent, cells))
+
+
+def group_sizes(runs):
+    """The share of clean groups that `joint` flags at 5%, by their size, with exact draws."""
+    classes, flags = (2, 5, 20, 200), []
+    sizes = np.repeat(classes, 10)
+    group = np.repeat(np.arange(sizes.size), sizes)
+    for run in range(runs // 20):
+        rng = generator("sizes", run)
+        y = rng.normal(0, SPREAD, sizes.size)[group] + rng.normal(size=group.size)
+        with pm.Model() as model:
+            effect = pm.Normal("effect", pm.Flat("mu"), SPREAD, shape=sizes.size)
+            pm.Normal("y", effect[group], observed=y)
+        means, weights = np.bincount(group, y) / sizes, 1 / (SPREAD**2 + 1 / sizes)
+        mu = rng.normal(weights @ means / weights.sum(), weights.sum() ** -0.5, (DRAWS, 1))
+        precision = SPREAD**-2 + sizes
+        effects = rng.normal((mu / SPREAD**2 + sizes * means) / precision, precision**-0.5)
+        draws = xr.Dataset({"mu": ("draw", mu[:, 0]), "effect": (("draw", "group"), effects)})
+        scores = ps.score(draws, model, joint=group, alpha=0.05, random_seed=rng, progressbar=False)
+        flags.append(scores["y_anomaly"].values.reshape(len(classes), -1))
+    print_header("group size", *map(str, classes))
+    print_row("flagged", *map(percent, np.hstack(flags)))
 
 
 def compare_with_sampler():

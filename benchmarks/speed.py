@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from reporting import print_header, print_row
 
 FAMILIES = ["Normal", "Student-t", "Poisson", "Bernoulli", "negative binomial"]
 
@@ -56,22 +57,12 @@ def child(path):
     path.write_bytes(pickle.dumps(result))
 
 
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
 def compare(title, task, *arguments, tolerance):
     hand, ours = measure(f"{task} by hand", *arguments), measure(task, *arguments)
     difference = np.abs(hand.values - ours.values).max()
     if not difference <= tolerance:
         raise SystemExit(f"{title}: the two routes differ by {difference:g}")
-    row(
+    print_row(
         title,
         f"{hand.repeated:.2f} / {ours.repeated:.2f}",
         f"**{hand.repeated / ours.repeated:.1f}x**",
@@ -82,7 +73,9 @@ def compare(title, task, *arguments, tolerance):
 
 
 def against_the_hand_route():
-    header("work", "repeated call, s", "ratio", "first call, s", "extra memory, MB", "largest gap")
+    print_header(
+        "work", "repeated call, s", "ratio", "first call, s", "extra memory, MB", "largest gap"
+    )
     # With 4,000 draws ArviZ 1.x smooths one draw fewer than we do.
     for family in FAMILIES:
         compare(f'`"loo"`, {family}', "loo", family, 20_000, 4000, tolerance=1e-3)
@@ -95,13 +88,13 @@ def against_the_hand_route():
 
 
 def growth():
-    header("work", "size", "repeated call, s", "times the row above", "extra memory, MB")
+    print_header("work", "size", "repeated call, s", "times the row above", "extra memory, MB")
     series = [
         ('`"loo"`', "loo", ["Normal"], [(20_000, 4000), (200_000, 4000), (1_000_000, 4000)]),
         ('`"loo"`', "loo", ["Normal"], [(20_000, 4000), (20_000, 40_000)]),
-        ('`"assumed"`, Normal', "assumed", ["Normal"], [(200, 4000), (2000, 4000)]),
+        ("`interval`", "interval", ["Normal"], [(2000, 4000), (2000, 40_000)]),
+        ("own effects", "own effects", [], [(200, 4000), (200, 40_000)]),
         ('`"assumed"`, negative binomial', "assumed", [FAMILIES[-1]], [(200, 4000), (2000, 4000)]),
-        ("`standardize`, Normal", "standardize", ["Normal"], [(200, 4000), (2000, 4000)]),
         ("`hampel`, bandwidth 7", "hampel", [], [(100_000,), (1_000_000,)]),
         ("marginal GP", "gp", [], [(250, 400), (500, 400)]),
     ]
@@ -111,7 +104,7 @@ def growth():
             ours = measure(task, *arguments, *size)
             ratio = f"{ours.repeated / above:.1f}" if above else ""
             shape = " x ".join(f"{length:,}" for length in size)
-            row(
+            print_row(
                 "" if above else title,
                 shape,
                 f"{ours.repeated:.2f}",
@@ -121,7 +114,35 @@ def growth():
             above = ours.repeated
 
 
-SECTIONS = {"hand": against_the_hand_route, "growth": growth}
+def options():
+    print_header("work", "compared with", "repeated call, s", "ratio", "first call, s")
+    size, own = (2000, 4000), ("own effects", 2000, 4000)
+    pairs = [
+        (f"{title}, {family}", '`"loo"` alone', (task, family, *size), ("loo", family, *size))
+        for title, task in (('`"assumed"`', "assumed"), ("`standardize`", "standardize"))
+        for family in FAMILIES[:2]
+    ]
+    pairs += [
+        ("`interval`", '`"assumed"`', ("interval", "Normal", *size), ("assumed", "Normal", *size)),
+        *(
+            (f"150 {law} rows", "their surprisals", ("rows", law, 150), ("rows alone", law, 150))
+            for law in ("MvNormal", "MvStudentT")
+        ),
+        ("own effects, Poisson", "leaving them in", own, ("own effects left in", *size)),
+        ("marginal GP, one core", "two cores", ("gp on one core", 300, 400), ("gp", 300, 400)),
+    ]
+    for title, other, *tasks in pairs:
+        ours, base = (measure(*task) for task in tasks)
+        print_row(
+            title,
+            other,
+            f"{ours.repeated:.2f} / {base.repeated:.2f}",
+            f"**{ours.repeated / base.repeated:.1f}**",
+            f"{ours.first:.2f} / {base.first:.2f}",
+        )
+
+
+SECTIONS = {"hand": against_the_hand_route, "options": options, "growth": growth}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:

@@ -63,6 +63,45 @@ def gaussian_process(n, draws):
     return model, idata_from(posterior, y)
 
 
+def rows(law, n, draws=4000):
+    """Rows of three numbers, with an unknown mean and covariance."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=(n, 3))
+    with pm.Model() as model:
+        mean, factor = pm.Normal("mean", shape=3), pm.Normal("factor", shape=(3, 3))
+        if law == "MvNormal":
+            pm.MvNormal("y", mean, factor @ factor.T, observed=y)
+        else:
+            pm.MvStudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, scale=factor @ factor.T, observed=y)
+    posterior = {
+        "mean": rng.normal(size=(draws, 3)) / np.sqrt(n),
+        "factor": np.eye(3) + np.tril(rng.normal(size=(draws, 3, 3))) / np.sqrt(2 * n),
+        "nu": 10 * np.exp(0.2 * rng.normal(size=draws)),
+    }
+    return model, idata_from(posterior, y)
+
+
+def overdispersed(n, draws, is_tied=False):
+    """Counts with an effect each. A Potential of the effects keeps them from being integrated."""
+    rng = np.random.default_rng(1)
+    x, z = rng.normal(size=(2, n))
+    y = rng.poisson(np.exp(2 + 0.3 * x + 0.4 * z))
+    with pm.Model() as model:
+        own = pm.Normal("z", shape=n)
+        log_rate = pm.Normal("level") + pm.Normal("slope") * x + pm.HalfNormal("tau") * own
+        pm.Poisson("y", pm.math.exp(log_rate), observed=y)
+        if is_tied:
+            pm.Potential("tie", -1e-9 * own.sum() ** 2)
+    values = {"level": 2.0, "slope": 0.3, "tau": 0.4}
+    posterior = {name: v * np.exp(0.02 * rng.normal(size=draws)) for name, v in values.items()}
+    return model, idata_from(posterior | {"z": rng.normal(0.6 * z, 0.6, (draws, n))}, y)
+
+
+def surprisals(fit):
+    model, idata = fit
+    return lambda: ps.surprisal(idata, model, progressbar=False)["y"]
+
+
 def scored(fit, **options):
     model, idata = fit
     return lambda: ps.score(idata, model, progressbar=False, **options)["y_surprisal"]
@@ -117,6 +156,12 @@ TASKS = {
     "gpd by hand": partial(tail_probabilities, by_hand=True),
     "assumed": partial(regression_scored, tail="assumed"),
     "standardize": partial(regression_scored, standardize=True),
+    "interval": partial(regression_scored, interval=0.9),
+    "rows": lambda *size: scored(rows(*size)),
+    "rows alone": lambda *size: surprisals(rows(*size)),
+    "own effects": lambda *size: scored(overdispersed(*size)),
+    "own effects left in": lambda *size: scored(overdispersed(*size, is_tied=True)),
     "hampel": hampel,
+    "gp on one core": lambda *size: scored(gaussian_process(*size), cores=1),
     "gp": lambda *size: scored(gaussian_process(*size)),
 }

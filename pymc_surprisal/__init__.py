@@ -6,8 +6,8 @@ from pymc_surprisal.plots.anomalies import plot_anomalies
 from pymc_surprisal.plots.scores import plot_scores
 from pymc_surprisal.plots.tail import plot_tail
 from pymc_surprisal.plots.threshold import plot_threshold
-from pymc_surprisal.scores.files import load, save
 from pymc_surprisal.refitting.calls import refit
+from pymc_surprisal.scores.files import load, save
 from pymc_surprisal.scores.rescoring import rescore
 from pymc_surprisal.scoring.calls import score, surprisal
 from pymc_surprisal.series.hampel_filter import hampel

@@ -111,6 +111,9 @@ class Modelled(Likelihood, Protocol):
     def log_density(self, *, mark_invalid: bool = False) -> LogDensity:
         """Invalid parameters give NaN with ``mark_invalid``, and otherwise minus infinity."""
 
+    def label_numbers(self, values: np.ndarray) -> xr.DataArray:
+        """Label (points, numbers in one observation) like the data, with NaN in the gaps."""
+
     def at_mean(self) -> Self:
         """Keep the posterior mean as the only draw."""
 

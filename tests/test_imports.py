@@ -10,16 +10,17 @@ import pymc_surprisal
 
 PACKAGE = Path(pymc_surprisal.__file__).parent
 PYMC = {"pymc", "pytensor", "compat"}
-MODEL = {*PYMC, "symbolic", "fit", "likelihood", "latent", "tiles"}
+MODEL = {*PYMC, "symbolic", "fit", "likelihood", "tiles", "latent", "targets"}
 ARRAYS = {"arrays", "tasks", "densities", "integrals", "tails", "scores"}
 # In the order of the table in docs/contributing.md.
 ALLOWED = {
     "arrays": set(),
     "symbolic": PYMC,
     "fit": {*PYMC, "symbolic", "arrays"},
-    "likelihood": {*MODEL, "arrays"},
-    "latent": {*MODEL, "tasks"},
     "tiles": {*PYMC, "symbolic"},
+    "likelihood": {*PYMC, "symbolic", "fit", "tiles"},
+    "latent": {*MODEL, "tasks"} - {"targets"},
+    "targets": {*MODEL, "arrays"},
     "tasks": set(),
     "densities": {"tasks"},
     "integrals": {"tasks", "densities"},
@@ -29,6 +30,7 @@ ALLOWED = {
     "plots": {"arrays", "tails", "scores", "matplotlib"},
     "series": {"arrays", "tails", "scores"},
     "scoring": MODEL | ARRAYS,
+    "effects": MODEL | ARRAYS,
     "refitting": {*MODEL, *ARRAYS, "scoring", "arviz"},
 }
 ADD_ONS = {"bambi", "pymc_extras", "pymc_bart", "nutpie", "polars", "arviz_plots", "preliz"}

@@ -62,7 +62,9 @@ def decode(data: xr.Dataset) -> xr.Dataset:
             index = pd.MultiIndex.from_arrays([as_index(coords[key])[0] for key in levels])
             stacked = xr.Coordinates.from_pandas_multiindex(index.set_names(levels), dim)
             decoded = decoded.drop_vars(levels).assign_coords(stacked)
-    return decoded
+    # As they were saved, the labels of the dims come before the other coordinates.
+    others = {name: decoded.variables[name] for name in coords if name not in decoded.xindexes}
+    return decoded.drop_vars(others).assign_coords(others) if note["stacked"] else decoded
 
 
 def _is_stacked(name: Hashable, index: pd.Index) -> bool:

@@ -10,7 +10,8 @@ from pymc_surprisal.effects.affine import slope_of
 from pymc_surprisal.effects.priors import Sides, sides_of
 from pymc_surprisal.effects.residuals import normal_scores, unshrunk
 from pymc_surprisal.fit import bambi
-from pymc_surprisal.fit.detach import Detacher, shape_of
+from pymc_surprisal.fit.containers import fitted_data
+from pymc_surprisal.fit.detach import Detacher
 from pymc_surprisal.fit.draws import Posterior
 from pymc_surprisal.fit.labels import labelled
 from pymc_surprisal.fit.sources import Fit
@@ -28,16 +29,17 @@ class EffectReader:
     """Reads the effects of one fit."""
 
     def __init__(self, fit: Fit) -> None:
-        self._model, self._detacher = fit.model, Detacher(fit.model)
-        self._group = fit.groups["posterior"]
-        self._posterior = Posterior(self._group, fit.model.coords)
+        self._model, self._group = fit.model, fit.groups["posterior"]
+        # The draws belong to the fitted data, whatever the model has been given since.
+        self._detacher = Detacher(fit.model, data=fitted_data(fit.model, fit.groups))
+        self._posterior = Posterior(self._group, self._detacher.coords)
         self._stored_in_place = [] if fit.bambi_model is None else bambi.stored_effects(fit.model)
         self.n_draws = len(self._posterior.chains())
 
     def read(self, name: str) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the effect's posterior mean and its z."""
         effect = self._model.named_vars[name]
-        shape = shape_of(effect)
+        shape = self._detacher.parameter(effect).shape
         value, below, above = (self._tiles(name, x, shape) for x in self._graphs(effect, shape))
         mean, z = np.empty((2, np.prod(shape, dtype=int)))
         for piece in pieces(range(mean.size), max(_BLOCK_VALUES // self.n_draws, 1)):
@@ -68,7 +70,8 @@ class EffectReader:
         value = self._detacher.value(effect)
         alike = [rv for rv in self._model.free_RVs if rv.ndim == effect.ndim]
         slopes = {rv: slope_of(value, self._plain(rv)) for rv in alike}
-        found = [rv for rv in alike if slopes[rv] is not None and shape_of(rv) == shape]
+        found = [rv for rv in alike if slopes[rv] is not None]
+        found = [rv for rv in found if self._detacher.parameter(rv).shape == shape]
         if len(found) > 1:  # Scales are positive, so they have a transform, as in a horseshoe.
             found = [rv for rv in found if self._model.rvs_to_transforms[rv] is None] or found
         if len(found) == 1:
@@ -118,7 +121,7 @@ class EffectReader:
 
     def _label(self, effect: Variable, values: np.ndarray) -> xr.DataArray:
         """Label from the model, and add what the user has attached to the posterior's dims."""
-        array = labelled(effect.name, values, self._detacher.dims(effect), self._model.coords)
+        array = labelled(effect.name, values, self._detacher.dims(effect), self._detacher.coords)
         for name, coord in self._group.coords.items():
             if name not in array.coords and coord.dims and set(coord.dims) <= set(array.dims):
                 array.coords[name] = coord.reindex_like(array).variable.to_base_variable()

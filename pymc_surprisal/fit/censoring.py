@@ -66,7 +66,8 @@ def _swapped(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
 def _with_own_tails(op: Any) -> Any:
     if isinstance(op, _OwnTails) or not isinstance(op, (MixtureRV, TruncatedRV, *_LAWS)):
         return op
-    own: Any = object.__new__(_subclass(op.__class__))
+    kind: Any = type(op)
+    own: Any = object.__new__(_subclass(kind))
     vars(own).update(vars(op))
     if isinstance(op, TruncatedRV):
         own.base_rv_op = _with_own_tails(op.base_rv_op)
@@ -83,7 +84,9 @@ def _tails(op: Any, value: Variable, inputs: tuple[Variable, ...]) -> Tails:
     if isinstance(op, MixtureRV):
         return _mixture(value, *inputs[1:])
     if isinstance(op, TruncatedRV):
-        return _truncated(value, op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:])
+        return _truncated(
+            value, op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:]
+        )
     law, positive = next(entry for kind, entry in _LAWS.items() if isinstance(op, kind))
     parameters = [parameter.astype("float64") for parameter in inputs[2:]]
     conditions = [parameters[position] > 0 for position in positive]
@@ -158,7 +161,9 @@ def _student(value: Variable, nu: Variable, mu: Variable, sigma: Variable) -> Ta
     return _skew_student(value, nu / 2, nu / 2, mu, sigma)
 
 
-def _skew_student(value: Variable, a: Variable, b: Variable, mu: Variable, sigma: Variable) -> Tails:
+def _skew_student(
+    value: Variable, a: Variable, b: Variable, mu: Variable, sigma: Variable
+) -> Tails:
     """A tail is the incomplete beta function at x = (1 - |t| / sqrt(a + b + t^2)) / 2."""
     t = (value - mu) / sigma
     near, far = pt.switch(t > 0, b, a), pt.switch(t > 0, a, b)

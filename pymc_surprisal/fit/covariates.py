@@ -66,7 +66,7 @@ def _column(case: Case, name: str) -> xr.DataArray:
         return xr.DataArray(_plain(pd.Index(case.frame[name])), dims=OBSERVATION_DIM)
     if case.fit.model is None:
         return case.fit.groups["constant_data"][name]
-    return case.detacher.labelled(case.fit.model[name])
+    return case.detacher.labelled(case.fit.model[name]).rename(name)
 
 
 def _placed(

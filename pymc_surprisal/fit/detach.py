@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.continuous import InterpolatedRV
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType
 
@@ -67,7 +69,8 @@ class Detacher:
 
     def distribution(self, rv: Variable) -> Variable:
         """Return the variable's distribution, given all the others."""
-        return _plain(rv, {other: v for other, v in self._values.items() if other is not rv})
+        given = {other: v for other, v in self._values.items() if other is not rv}
+        return substitute([_plain(rv, given)], {}, _with_constant_knots)[0]
 
     def dims(self, variable: Variable) -> tuple[str | None, ...]:
         """Return a name or None for each axis of one of the model's variables."""
@@ -105,6 +108,14 @@ def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
     }
     [variable] = substitute([variable], containers)
     return rewritten(variable.values if _has_dims(variable) else variable, "lower_xtensor")
+
+
+def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """The logp of pm.Interpolated reads constants, which a shape has hidden behind a broadcast."""
+    if not isinstance(node.op, InterpolatedRV):
+        return None
+    knots = [pt.constant(evaluate(each)) for each in inputs[2:]]
+    return node.clone_with_new_inputs([*inputs[:2], *knots], strict=False).outputs
 
 
 def _has_dims(variable: Variable) -> bool:

@@ -114,8 +114,10 @@ def _plan(pilot: Mixture, values: np.ndarray, importance: np.ndarray, n_fixed: i
         basis[:, step] = new[..., 0] * gains[:, step, None]
         unexplained -= (ratios @ basis[:, step, :, None])[..., 0] ** 2
         unexplained[every, pick] = -np.inf
-    picked = (x[every[:, None], picks] for x in (values, importance, top + np.log(mean), ratios))
-    return _Probes(*picked, basis * gains[..., None], n_fixed)
+    at, log_pilot = (every[:, None], picks), top + np.log(mean)
+    return _Probes(
+        values[at], importance[at], log_pilot[at], ratios[at], basis * gains[..., None], n_fixed
+    )
 
 
 def _fit(

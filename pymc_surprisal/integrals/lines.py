@@ -157,7 +157,7 @@ def _likeliest(
     heights = np.where(is_within, pieces.table(pieces.log_density, len(own), -np.inf), -np.inf)
     best, every = heights.argmax(axis=1), np.arange(len(own))
     rows = np.flatnonzero((nodes[every, best] != own) & (heights[every, best] > -np.inf))
-    around = np.clip(best[rows, None] + [-1, 0, 1], 0, nodes.shape[1] - 1)
+    around = np.clip(best[rows, None] + np.arange(-1, 2), 0, nodes.shape[1] - 1)
     top, height = nodes[rows, best[rows]], heights[rows, best[rows]]
     step = np.fmax.reduce(np.abs(nodes[rows[:, None], around] - top[:, None]), axis=1)
     for halvings in range(1, _STEPS_TO_SUMMIT):

@@ -22,7 +22,9 @@ def find_poles(pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The side is 1 where the mass lies above the edge, and -1 where it lies below.
     """
-    edges = pieces[(pieces.error > TOLERANCE) & np.isinf(pieces.rise)]
+    # The error is the power times the mass that is missed, and next to zero that power is small.
+    least = np.where(pieces.high - pieces.low < _NEAR_ZERO, 1e-4 * TOLERANCE, TOLERANCE)
+    edges = pieces[(pieces.error > least) & np.isinf(pieces.rise)]
     return edges.row, np.where(edges.rise > 0, edges.low, edges.high), np.sign(edges.rise)
 
 

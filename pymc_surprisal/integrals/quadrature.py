@@ -48,8 +48,9 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
 
     Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
     """
-    n_rows, finished = len(start), []
-    nodes = _evaluated(evaluate, *_first_nodes(start, rule.on_integers), rule)
+    n_rows = len(start)
+    finished: list[Pieces] = []
+    nodes = _evaluated(evaluate, *_first_nodes(start, rule), rule)
     for _ in range(_MOST_ROUNDS):
         rows, width = nodes[0].astype(int), _widths(nodes, rule)
         found = assess(width, nodes[2], nodes[4], rule.level[rows[:-1]], rule.on_integers)
@@ -68,10 +69,11 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
     return Pieces.joined(finished)
 
 
-def _first_nodes(start: np.ndarray, on_integers: bool) -> tuple[np.ndarray, np.ndarray]:
-    if on_integers:
+def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    if rule.on_integers:
         start = np.round(np.clip(start, -_LARGEST_INTEGER, _LARGEST_INTEGER))
-    start = np.sort(start, axis=1)
+    # A node nearer to a pole at zero than halving can follow would leave a steep interval unsplit.
+    start = np.sort(np.where(np.abs(start) < _NARROWEST * rule.unit[:, None], 0, start), axis=1)
     is_new = np.isfinite(start) & (np.diff(start, axis=1, prepend=np.nan) != 0)
     return is_new.nonzero()[0], start[is_new]
 

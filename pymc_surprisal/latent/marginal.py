@@ -101,6 +101,9 @@ class _Cells:
         if (empty := np.flatnonzero(np.isneginf(result).any(axis=1))).size:
             at_draw = likelihood(empty, self.drawn[rows[empty]])
             result[empty] = np.where(np.isnan(at_draw), np.nan, result[empty])
+        if values is not None:
+            # An integral over y would take the noise down there for modes.
+            np.maximum(result, quadrature.REMOTE, out=result, where=np.isfinite(result))
         return result
 
 

@@ -14,6 +14,9 @@ import numpy as np
 Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some rows, and a position for each of their draws, to the logarithm there."""
 
+REMOTE = -1e6
+"""Below this log-density, rounding blurs a peak, and its height is all that matters."""
+
 _MOST_CLIMBS = 40
 _STEP, _STRETCH = 0.8, 3.0
 _FEWEST_NODES, _MOST_NODES = 4, 60  # on each side
@@ -78,7 +81,9 @@ def _step_up(
 
 def integral(integrand: Integrand, peak: Peak) -> np.ndarray:
     """Return the log of the integral over the real line."""
-    top = np.where(np.isfinite(peak.height), peak.height, 0)
+    # Against a top of zero, all the terms of a remote cell vanish, so it asks for no more nodes.
+    is_remote = ~(peak.height > REMOTE)
+    top = np.where(is_remote, 0, peak.height)
 
     def term(rows: np.ndarray, x: float) -> np.ndarray:
         offset = _STRETCH * np.sinh(x / _STRETCH)
@@ -97,7 +102,8 @@ def integral(integrand: Integrand, peak: Peak) -> np.ndarray:
         between, before = reduce(np.add, terms) * step / _STEP, total[rows]
         total[rows], step = (before + between) / 2, step / 2
         rows = rows[(np.abs(between - before) > _TOLERANCE * (before + between)).any(axis=1)]
-    return top + np.log(total * _STEP * peak.width)
+    found = top + np.log(total * _STEP * peak.width)
+    return np.where(is_remote, np.maximum(found, peak.height), found)
 
 
 def _first_nodes(

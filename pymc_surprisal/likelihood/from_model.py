@@ -66,7 +66,6 @@ class ModelLikelihood:
         return self.labels.attach(full.reshape(shape), self.axes)
 
     def label_numbers(self, values: np.ndarray) -> xr.DataArray:
-        """Label (points, numbers in one observation) like the data, with NaN in the gaps."""
         data, scored = self.graph.data, self.graph.pointwise.axes
         full = np.full((self.graph.pointwise.present.size, values.shape[-1]), np.nan)
         full[self.points] = values

@@ -5,17 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
-from pytensor.tensor.random.type import RandomType
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.likelihood.pointwise import Pointwise
 from pymc_surprisal.messages import AssumedUnavailable, listing
-from pymc_surprisal.symbolic.graphs import depends_on, substitute
+from pymc_surprisal.symbolic.graphs import depends_on
+from pymc_surprisal.symbolic.sampling import with_own_generators
 
 
 class ModelSimulator:
@@ -41,7 +40,7 @@ class ModelSimulator:
             )
         self._value, self._graph = pointwise.value, logp
         self._options = options = {"on_unused_input": "ignore", **compile_kwargs}
-        replicate = _with_own_generators(pointwise.replicate)
+        replicate = with_own_generators(pointwise.replicate)
         unknown = [x for x in explicit_graph_inputs(replicate) if x not in draws]
         if unknown:
             raise AssumedUnavailable(f"Simulating {self._name!r} needs {listing(unknown)}.")
@@ -85,10 +84,3 @@ class ModelSimulator:
 
     def _point(self, draw: int) -> list[np.ndarray]:
         return [np.array(v[..., draw], dtype=x.dtype) for x, v in self._draws.items()]
-
-
-def _with_own_generators(rv: Variable) -> Variable:
-    """Drawing advances and reseeds a graph's generators, which must not be the user's."""
-    generators = [root for root in graph_inputs([rv]) if isinstance(root.type, RandomType)]
-    fresh = {generator: pytensor.shared(np.random.default_rng()) for generator in generators}
-    return substitute([rv], fresh)[0]

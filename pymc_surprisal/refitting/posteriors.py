@@ -14,8 +14,6 @@ from pymc_surprisal.fit.cases import Case
 from pymc_surprisal.fit.consistency import fitted_labels
 from pymc_surprisal.fit.detach import Detacher
 from pymc_surprisal.fit.sources import Fit
-from pymc_surprisal.likelihood.reading import read_targets
-from pymc_surprisal.likelihood.targets import Request, Target
 from pymc_surprisal.messages import SurprisalWarning
 from pymc_surprisal.refitting.chain import Chain, Point
 from pymc_surprisal.refitting.masked import masked_model
@@ -23,6 +21,8 @@ from pymc_surprisal.refitting.responses import Masks, Response, left_out_group
 from pymc_surprisal.scores.assemble import Scored
 from pymc_surprisal.scoring.options import Method
 from pymc_surprisal.scoring.parts import score_target
+from pymc_surprisal.targets.reading import read_targets
+from pymc_surprisal.targets.records import Request, Target
 from pymc_surprisal.tasks.workers import Workers
 
 _FIRST_TUNE, _TUNE = 400, 200

@@ -13,8 +13,6 @@ from pymc_surprisal.arguments import Names
 from pymc_surprisal.arrays.stacking import joint_parts, key_names, member_dim
 from pymc_surprisal.fit.cases import FITTED, Case, choose_case
 from pymc_surprisal.fit.sources import read_fit
-from pymc_surprisal.likelihood.reading import read_targets
-from pymc_surprisal.likelihood.targets import Request, Target
 from pymc_surprisal.messages import SurprisalWarning, warn
 from pymc_surprisal.scores.assemble import assemble, check_request
 from pymc_surprisal.scores.layout import group_keys
@@ -22,6 +20,8 @@ from pymc_surprisal.scores.reference import inherit
 from pymc_surprisal.scores.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.scoring.options import Method, Seed, request_for, workers_for
 from pymc_surprisal.scoring.parts import score_targets, warn_of_masses
+from pymc_surprisal.targets.reading import read_targets
+from pymc_surprisal.targets.records import Request, Target
 
 Options = ParamSpec("Options")
 

@@ -12,9 +12,9 @@ from pymc_surprisal.arrays.groups import names_in
 from pymc_surprisal.arrays.stacking import joint_parts
 from pymc_surprisal.compat import progress_bar
 from pymc_surprisal.fit.covariates import Wanted
-from pymc_surprisal.likelihood.targets import Request
 from pymc_surprisal.scoring.surprisals import DENSITIES
 from pymc_surprisal.tails.options import check_probability
+from pymc_surprisal.targets.records import Request
 from pymc_surprisal.tasks.workers import Workers, usable_cores
 
 Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None

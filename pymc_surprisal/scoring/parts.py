@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_surprisal.densities import diagnostics
-from pymc_surprisal.likelihood.targets import Part, Target
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.protocols import Modelled
 from pymc_surprisal.scores.assemble import Scored
 from pymc_surprisal.scoring.options import Method
 from pymc_surprisal.scoring.surprisals import Surprisals, compute_surprisals
+from pymc_surprisal.targets.records import Part, Target
 
 
 def score_targets(targets: Sequence[Target], method: Method, seed: int) -> dict[str, Scored]:

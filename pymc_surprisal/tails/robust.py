@@ -33,6 +33,8 @@ _REACH = (8, 48)
 _ORDINARY = 5.0
 # A fit to one or two of a few tied values would make all the others outliers.
 _FEWEST_DISTINCT = 3
+# Fewer rare events than this say too little of their own tail.
+_FEWEST_RARE = 20
 
 # In nats: bare surprisals are taken for those of counts if their lower half spans less than the
 # first, and all of them more than the second. The lower half of a Normal's spans 0.23.
@@ -47,7 +49,7 @@ def robust_tail(sample: Sample, fraction: float) -> RobustTail:
     while True:
         kept = _count_within_reach(sample, kept)
         inliers = sample.lowest(kept)
-        excesses = inliers.excesses(fraction)
+        excesses = (counts and _among_rare_events(inliers, fraction)) or inliers.excesses(fraction)
         if kept < sample.n and not _can_be_fitted(excesses, counts):
             kept = _count_up_to(sample, ordered[kept])
             continue
@@ -67,6 +69,16 @@ def are_counts(sample: Sample) -> bool:
         return sample.counts
     least, median, largest = sample.ordered[[0, sample.n // 2, -1]]
     return bool(least >= 0 and median - least < _LEVEL_BULK and largest - least > _LEAST_RANGE)
+
+
+def _among_rare_events(sample: Sample, fraction: float) -> Excesses | None:
+    """A fit across the gap from the usual outcome to the rare ones would explain any value."""
+    least, median = sample.ordered[[0, sample.n // 2]]
+    n_rare = sample.n - _count_up_to(sample, least + math.log(2))
+    if median - least >= _LEVEL_BULK or n_rare > 2 * fraction * sample.n:
+        return None
+    excesses = sample.excesses(n_rare / 2 / sample.n)
+    return excesses if excesses.values.size >= _FEWEST_RARE else None
 
 
 def _top_of_bulk(sample: Sample) -> float:

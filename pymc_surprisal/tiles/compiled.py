@@ -58,7 +58,7 @@ class CompiledPart:
         parameters: Sequence[Variable],
         survey: Survey,
         compile_kwargs: Mapping[str, Any],
-        may_interpret: bool = True,
+        may_interpret: bool,
     ) -> None:
         may_interpret = may_interpret and not compile_kwargs
         interpreter = interpreter_for(outputs, parameters, survey) if may_interpret else None

@@ -75,16 +75,16 @@ def interpreter_for(
     work = sum(survey.size(node.outputs[0]) for node in nodes)
     pays = len(nodes) <= _FEW_NODES or work >= _LARGE * len(nodes)
     is_double = all(getattr(x, "dtype", "") not in ("float16", "float32") for x in needed)
-    if pays and is_double and all(map(_is_plain, nodes)):
+    if pays and is_double and all(_is_plain(node, survey) for node in nodes):
         return Interpreter(nodes, outputs, parameters, survey)
     return None
 
 
-def _is_plain(node: Apply) -> bool:
+def _is_plain(node: Apply, survey: Survey) -> bool:
     """Say whether this is one of PyTensor's own array functions, with no loop in Python."""
     if isinstance(node.op, Elemwise):
         return elementwise_kernel(node) is not None
-    if isinstance(node.op, Blockwise) and node.op.batch_ndim(node):
+    if (batch := _batch_ndim(node)) and set(survey.shapes[node.outputs[0]][:batch]) != {1}:
         return False
     op = _core(node).op
     # A user's function, also one wrapped by `wrap_py`, may not be safe for threads.
@@ -92,21 +92,34 @@ def _is_plain(node: Apply) -> bool:
     return is_own and not isinstance(op, HasInnerGraph) and has_real_values(node)
 
 
+def _batch_ndim(node: Apply) -> int:
+    return node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
+
+
 def _core(node: Apply) -> Apply:
     if not isinstance(node.op, Blockwise):
         return node
-    return node.op.core_op.make_node(*(x.type() for x in node.inputs))
+    batch = _batch_ndim(node)
+    inputs = (pt.tensor(dtype=x.dtype, shape=x.type.shape[batch:]) for x in node.inputs)
+    return node.op.core_op.make_node(*inputs)
 
 
 def _operation(node: Apply) -> Operation:
     if isinstance(node.op, Elemwise):
         return partial(_single, elementwise_kernel(node))
+    if batch := _batch_ndim(node):
+        return partial(_batch_of_one, _operation(_core(node)), batch)
     op = (node := _core(node)).op
     if isinstance(op, _CHOLESKY):
         return partial(_single, partial(_cholesky, op.lower))
     if isinstance(op, _SOLVE) and op.lower and op.b_ndim == 2 and not op.unit_diagonal:
         return partial(_single, _solve_lower)
     return partial(_perform, op, node)
+
+
+def _batch_of_one(operation: Operation, ndim: int, *arguments: Any) -> list[Any]:
+    results = operation(*(np.reshape(x, np.shape(x)[ndim:]) for x in arguments))
+    return [np.expand_dims(x, tuple(range(ndim))) for x in results]
 
 
 def _single(function: Any, *arguments: Any) -> list[Any]:

@@ -52,7 +52,7 @@ class Program:
         outputs = [variable for variable in plan.sources if variable not in parameters]
         # Options are passed on even with nothing to compile, so that a wrong one is never ignored.
         self._compiled = (
-            CompiledPart(outputs, parameters, survey, compile_kwargs)
+            CompiledPart(outputs, parameters, survey, compile_kwargs, may_plan)
             if outputs or compile_kwargs
             else None
         )

@@ -230,12 +230,13 @@ def test_bambis_group_terms_are_the_default(rng, u, tau, noncentered):
     assert "x|g" not in ps.score_effects(posterior, model, var_names="~x|g")
 
 
-def test_a_prior_whose_data_have_changed_is_refused(model, u):
+def test_a_prior_is_that_of_the_fitted_data(model, u):
     pm.Normal("a", pm.Data("x", np.zeros(6), dims="site"), dims="site")
     idata = fitted(model, {"a": u})
-    pm.set_data({"x": np.ones(6)})
-    with pytest.raises(ValueError, match="data for 'x' differ"):
-        ps.score_effects(idata, var_names="a")
+    pm.set_data({"x": np.ones(2)}, coords={"site": ["new", "newer"]})
+    z = ps.score_effects(idata, var_names="a")["a_z"]
+    assert_allclose(z, auxiliary_residual(u))
+    assert_array_equal(z["site"], SITES)
 
 
 @pytest.mark.filterwarnings("ignore:.*experimental")

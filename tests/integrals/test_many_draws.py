@@ -27,6 +27,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*Pareto k")
 @pytest.mark.parametrize("spread", [0.01, 0.1])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_the_whole_mixture(family, spread, rng):

@@ -8,10 +8,12 @@ import pytest
 from fits import assert_close, fitted, flat_prior_regression
 from scipy import stats
 
+from pymc_surprisal.fit.cases import Case
 from pymc_surprisal.fit.sources import read_fit
 from pymc_surprisal.integrals.expectations import Expectations
-from pymc_surprisal.likelihood.reading import read_targets
 from pymc_surprisal.scoring.surprisals import _reduce
+from pymc_surprisal.targets.reading import read_targets
+from pymc_surprisal.targets.records import Request
 from pymc_surprisal.tasks.workers import Workers
 
 LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
@@ -19,7 +21,7 @@ LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
 
 def quantiles(idata, model, density="loo", joint=(), levels=LEVELS):
     """The quantiles, laid out like the data after a first axis of levels."""
-    [target] = read_targets(read_fit(idata, model), None, joint, {}, False)
+    [target] = read_targets(Case(read_fit(idata, model)), Request(None, density, joint))
     likelihood = target.parts[0].likelihood
     workers = Workers(1, None, lambda title: nullcontext(lambda share: None))
     surprisal = _reduce(likelihood, density, workers)[0]

@@ -418,3 +418,14 @@ def test_a_potential_of_the_data_is_left_out_with_a_warning(through):
         with pytest.warns(ps.SurprisalWarning, match="'extra' depends on the data of 'y'"):
             result = surprisal({"mu": 1.0}, model)
     assert_close(result, -stats.norm.logpdf(REALS, 1))
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:pymc")
+@pytest.mark.parametrize("shape", [(2,), (1, 2)])
+def test_an_interpolated_density(shape):
+    y = np.reshape([0.2, 1.5], shape)
+    with pm.Model() as model:
+        pm.Interpolated("y", np.array([0.0, 1, 2]), np.array([0.0, 5, 0]), observed=y)
+    scores = score(None, model, random_seed=1)
+    assert_close(scores["y_surprisal"], -stats.triang(0.5, 0, 2).logpdf(y))
+    assert_close(scores["y_tail_prob"], np.reshape([0.04, 0.25], shape), atol=0.01)

@@ -4,7 +4,7 @@ Each model comes with its log-density written again from the draws of its free v
 are far too short for inference, but the scores must be right for whatever draws they are given.
 """
 
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,8 @@ class Example(NamedTuple):
     y: np.ndarray
     log_density: Any
     support: np.ndarray | None = REALS
-    warning: str | None = None
+    integrated: Any = None
+    """The log-density without each observation's own effect, if it has one."""
 
 
 def weibull_survival(rng):
@@ -42,7 +43,7 @@ def weibull_survival(rng):
         law = stats.weibull_min(d["shape"], scale=np.exp(d["a"] + d["b"] * X))
         return np.where(y == 1.4, law.logsf(y), law.logpdf(y))
 
-    return Example(time, log_density, support=None, warning="censored.*by=")
+    return Example(time, log_density, support=None)
 
 
 def ordinal(rng):
@@ -185,7 +186,15 @@ def errors_in_variables(rng):
     y[4] += 8
     true = pm.Normal("true", measured, 0.1)
     pm.StudentT("y", nu=7, mu=pm.Normal("b", 0, 2) * true, sigma=pm.HalfNormal("s"), observed=y)
-    return Example(y, lambda d, y: stats.t.logpdf(y, 7, d["b"] * d["true"], d["s"]))
+
+    def integrated(d, y):
+        nodes, weights = special.roots_hermitenorm(60)
+        terms = stats.t.pdf(y, 7, d["b"] * (measured + 0.1 * nodes[:, None, None]), d["s"])
+        return np.log(np.average(terms, axis=0, weights=weights))
+
+    return Example(
+        y, lambda d, y: stats.t.logpdf(y, 7, d["b"] * d["true"], d["s"]), REALS, integrated
+    )
 
 
 def gaussian_mixture(rng):
@@ -238,15 +247,6 @@ def fit(request):
     return example, model, idata, draws
 
 
-def score_expecting(warnings, idata, model, **options):
-    """Score, and require each of these warnings. Any other one is an error."""
-    warnings = list(filter(None, warnings))
-    with ExitStack() as stack:
-        for warning in warnings:
-            stack.enter_context(pytest.warns(ps.SurprisalWarning, match=warning))
-        return score(idata, model, **options)
-
-
 def mass_no_more_likely(example, draws):
     """The predictive tail probability, by brute force over the support."""
     values = (np.full_like(example.y, value) for value in example.support)
@@ -262,10 +262,11 @@ def mass_no_more_likely(example, draws):
 
 def test_default_scores(fit):
     example, model, idata, draws = fit
-    expected, pareto_k = arviz_loo(example.log_density(draws, example.y))
+    expected, pareto_k = arviz_loo((example.integrated or example.log_density)(draws, example.y))
     # Chains this short may well have poor weights, and then the warning is due.
     has_poor_weights = np.mean(pareto_k > 1 - 1 / np.log10(DRAWS)) > 0.1
-    scores = score_expecting([example.warning, has_poor_weights and "Pareto k"], idata, model)
+    with pytest.warns(ps.SurprisalWarning, match="Pareto k") if has_poor_weights else nullcontext():
+        scores = score(idata, model)
     # Repeated draws tie at the start of the smoothed tail, which the versions of ArviZ treat apart.
     assert_close(scores["y_surprisal"], expected, rtol=0.01, atol=0.001)
     assert_close(scores["y"], example.y)
@@ -275,7 +276,7 @@ def test_default_scores(fit):
 
 def test_predictive_scores(fit):
     example, model, idata, draws = fit
-    scores = score_expecting([example.warning], idata, model, density="predictive")
+    scores = score(idata, model, density="predictive")
     assert_close(scores["y_surprisal"], predictive(example.log_density(draws, example.y)))
     if example.support is not None:
         assert_close(scores["y_tail_prob"], mass_no_more_likely(example, draws), 0.002, 1e-6)

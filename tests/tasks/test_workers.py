@@ -183,6 +183,21 @@ class TestOnACluster:
         assert_close(result, arviz_loo(log_density)[0])
         assert len(set(client.run(os.getpid).values()) - before) == 1
 
+    def test_a_worker_lost_while_the_job_is_sent(self, rng, client, monkeypatch):
+        model, idata, log_density = regression(rng)
+        register, losses = client.register_plugin, [ConnectionResetError()]
+
+        def register_and_lose(*args, **kwargs):
+            register(*args, **kwargs)
+            if losses:
+                raise losses.pop()
+
+        monkeypatch.setattr(client, "register_plugin", register_and_lose)
+        result = surprisal(idata, model, density="loo", client=client)
+        assert_close(result, arviz_loo(log_density)[0])
+        assert not losses
+        assert_idle(client)
+
     def test_a_workers_error_arrives_with_its_cause(self, client):
         with pm.Model() as model:
             pm.Normal(

@@ -189,6 +189,7 @@ def _mark_flags(
     if shown is None:
         flagged = selection.field("anomaly")[:, None] & np.isfinite(y)
         shown = np.column_stack([x[flagged], y[flagged]])
+    shown = shown[np.isfinite(shown).all(axis=1)]
     draw_points(ax, *shown.T, **flag_style(len(shown)))
     unseen = selection.left_out()[:, None] & np.isfinite(y)
     draw_points(ax, x[unseen], y[unseen], **left_out_style(unseen.sum()))
@@ -212,7 +213,7 @@ def _join_in_time(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
 
 
 def _as_lines(selection: Selection, x: Covariate, points: np.ndarray) -> np.ndarray:
-    """Rearrange points as (score, line of that score, place along the line, x and what is there)."""
+    """Rearrange points as (score, line of that score, place along the line, x and values)."""
     events = selection.event_dims
     points = points.reshape(len(points), *selection.shape(events), -1)
     along = max(1 + events.index(dim) for dim in x.where.dims if dim in events)

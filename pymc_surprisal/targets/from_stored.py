@@ -14,14 +14,14 @@ from pymc_surprisal.fit.draws import sample_dims
 from pymc_surprisal.fit.left_out import left_out_mask
 from pymc_surprisal.fit.pairing import pair_up
 from pymc_surprisal.fit.stored import StoredLikelihood
-from pymc_surprisal.likelihood.targets import (
+from pymc_surprisal.messages import listing
+from pymc_surprisal.targets.records import (
     Part,
     Request,
     Target,
     refuse_partly_left_out,
     split_joint,
 )
-from pymc_surprisal.messages import listing
 
 
 def read_stored(case: Case, request: Request) -> list[Target]:

@@ -10,9 +10,9 @@ from pymc_surprisal.latent.ownership import Effect, Units, find_effects, warn_no
 from pymc_surprisal.latent.renewal import NewParameters
 from pymc_surprisal.likelihood.density_graph import DensityGraph
 from pymc_surprisal.likelihood.from_model import ModelLikelihood
-from pymc_surprisal.likelihood.layouts import Layout
 from pymc_surprisal.likelihood.pointwise import Pointwise
-from pymc_surprisal.likelihood.targets import Part, Request, Target
+from pymc_surprisal.targets.layouts import Layout
+from pymc_surprisal.targets.records import Part, Request, Target
 
 
 def target_of(layout: Layout, parameters: Parameters, request: Request) -> Target:

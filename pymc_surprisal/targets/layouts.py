@@ -13,10 +13,10 @@ from pymc_surprisal.fit.left_out import left_out_mask
 from pymc_surprisal.fit.observed import Observed
 from pymc_surprisal.likelihood.gaussian import as_elliptical_vector
 from pymc_surprisal.likelihood.held_out import kept_and_held_out
-from pymc_surprisal.likelihood.keyed import summed_by_group
 from pymc_surprisal.likelihood.pointwise import Pointwise, unwrapped
-from pymc_surprisal.likelihood.targets import refuse_partly_left_out
 from pymc_surprisal.messages import warn
+from pymc_surprisal.targets.keyed import summed_by_group
+from pymc_surprisal.targets.records import refuse_partly_left_out
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from pymc_surprisal.fit.categories import category_attrs
 from pymc_surprisal.fit.covariates import with_covariates
 from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
 from pymc_surprisal.fit.parameters import Parameters
-from pymc_surprisal.likelihood.from_stored import read_stored
-from pymc_surprisal.likelihood.layouts import lay_out
-from pymc_surprisal.likelihood.splitting import target_of
-from pymc_surprisal.likelihood.targets import Request, Target, split_joint
+from pymc_surprisal.targets.from_stored import read_stored
+from pymc_surprisal.targets.layouts import lay_out
+from pymc_surprisal.targets.records import Request, Target, split_joint
+from pymc_surprisal.targets.splitting import target_of
 
 
 def read_targets(case: Case, request: Request) -> list[Target]:
