@@ -47,10 +47,10 @@ def cache(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def paper_data(server, cache, monkeypatch):
+def example_data(server, cache, monkeypatch):
     """A fresh copy of the module, which downloads from `server` and knows a data set "toy"."""
-    path = Path(__file__).resolve().parents[1] / "notebooks" / "paper_data.py"
-    spec = importlib.util.spec_from_file_location("paper_data", path)
+    path = Path(__file__).resolve().parents[1] / "notebooks" / "example_data.py"
+    spec = importlib.util.spec_from_file_location("example_data", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     module.BASE_URL = server.url
@@ -61,60 +61,62 @@ def paper_data(server, cache, monkeypatch):
 
 
 @pytest.fixture
-def folder(paper_data, tmp_path, monkeypatch):
+def folder(example_data, tmp_path, monkeypatch):
     monkeypatch.setenv("PYMC_SURPRISAL_DATA", str(tmp_path))
     return tmp_path
 
 
-def test_a_file_is_downloaded_once(paper_data, server, cache):
-    assert paper_data.fetch("toy") == paper_data.fetch("toy") == cache / "toy.rda"
+def test_a_file_is_downloaded_once(example_data, server, cache):
+    assert example_data.fetch("toy") == example_data.fetch("toy") == cache / "toy.rda"
     assert (cache / "toy.rda").read_bytes() == CONTENT
     assert server.requests == ["/data/toy.rda"]
 
 
-def test_a_damaged_cache_is_replaced(paper_data):
-    paper_data.fetch("toy").write_bytes(b"damaged")
-    assert paper_data.fetch("toy").read_bytes() == CONTENT
+def test_a_damaged_cache_is_replaced(example_data):
+    example_data.fetch("toy").write_bytes(b"damaged")
+    assert example_data.fetch("toy").read_bytes() == CONTENT
 
 
 @pytest.mark.parametrize(
     ("content", "error", "message"), [(b"other", ValueError, "SHA256"), (None, OSError, "404")]
 )
-def test_a_bad_download_is_refused_and_not_kept(paper_data, server, cache, content, error, message):
+def test_a_bad_download_is_refused_and_not_kept(
+    example_data, server, cache, content, error, message
+):
     server.content = content
     with pytest.raises(error, match=message):
-        paper_data.fetch("toy")
+        example_data.fetch("toy")
     assert not list(cache.iterdir())
 
 
-def test_an_empty_variable_counts_as_unset(paper_data, cache, monkeypatch):
+def test_an_empty_variable_counts_as_unset(example_data, cache, monkeypatch):
     monkeypatch.setenv("PYMC_SURPRISAL_DATA", "")
-    assert paper_data.fetch("toy") == cache / "toy.rda"
+    assert example_data.fetch("toy") == cache / "toy.rda"
 
 
-def test_a_local_folder_replaces_the_download(paper_data, folder, server):
+def test_a_local_folder_replaces_the_download(example_data, folder, server):
     (folder / "toy.rda").write_bytes(CONTENT)
-    assert paper_data.fetch("toy") == folder / "toy.rda"
+    assert example_data.fetch("toy") == folder / "toy.rda"
     assert not server.requests
 
 
-def test_a_wrong_local_file_is_refused_and_left_alone(paper_data, folder, server):
+def test_a_wrong_local_file_is_refused_and_left_alone(example_data, folder, server):
     (folder / "toy.rda").write_bytes(b"other")
     with pytest.raises(ValueError, match="SHA256"):
-        paper_data.fetch("toy")
+        example_data.fetch("toy")
     assert (folder / "toy.rda").read_bytes() == b"other"
     assert not server.requests
 
 
-def test_a_missing_local_file_is_not_downloaded(paper_data, folder, server):
+def test_a_missing_local_file_is_not_downloaded(example_data, folder, server):
     with pytest.raises(FileNotFoundError, match="unset PYMC_SURPRISAL_DATA"):
-        paper_data.fetch("toy")
+        example_data.fetch("toy")
     assert not server.requests
 
 
-def test_an_unknown_name_lists_the_known_ones(paper_data):
+def test_an_unknown_name_lists_the_known_ones(example_data):
     with pytest.raises(ValueError, match="oldfaithful"):
-        paper_data.fetch("faithful")
+        example_data.fetch("faithful")
 
 
 @pytest.mark.filterwarnings("error")
@@ -124,10 +126,11 @@ def test_an_unknown_name_lists_the_known_ones(paper_data):
         ("cricket_batting", 3968, "Innings", "i"),
         ("fr_mortality", 31648, "Mortality", "f"),
         ("oldfaithful", 2097, "time", "M"),
+        ("nyc_taxi", 10320, "timestamp", "M"),
     ],
 )
-def test_the_real_files_load_silently(paper_data, shared, monkeypatch, name, rows, column, kind):
+def test_the_real_files_load_silently(example_data, shared, monkeypatch, name, rows, column, kind):
     monkeypatch.setenv("PYMC_SURPRISAL_DATA", str(shared / "data"))
-    frame = paper_data.load(name)
+    frame = example_data.load(name)
     assert len(frame) == rows
     assert frame[column].dtype.kind == kind

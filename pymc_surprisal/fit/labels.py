@@ -74,7 +74,9 @@ def labels_if_equal(ours: xr.DataArray, stored: xr.DataArray) -> Labels | None:
 
 def as_index(labels: Any) -> pd.Index:
     """Turn a model's coordinate into an index."""
-    return pd.Index(labels if isinstance(labels, pd.Index) else list(labels), tupleize_cols=False)
+    if isinstance(labels, pd.Index):  # xarray would take its name for that of a dim.
+        return labels.to_flat_index().rename(None)
+    return pd.Index(list(labels), tupleize_cols=False)
 
 
 def positions_of(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:

@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_surprisal.symbolic.kernels import elementwise_kernel, has_real_values, read_only
 from pymc_surprisal.symbolic.survey import Survey
 
-_FEW_NODES = 4
+_FEW_NODES = 8  # as many as it takes to whiten rows by an LKJ factor
 # The mean size of the results from which Python's overhead no longer shows.
 _LARGE = 3000
 _SMALL_SOLVE = 32

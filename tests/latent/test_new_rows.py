@@ -173,3 +173,19 @@ def test_a_prior_that_was_only_scaled_by_the_data_still_serves(rng):
     x = rng.normal(size=(2, 2))
     found = surprisal(fitted(model, {"b": np.ones((2, 2))}), model, data={"x": x, "data": [0.0, 0]})
     assert_close(found, -stats.norm.logpdf(x.sum(axis=1)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020", periods=2, name="another name", tz="UTC"),
+        pd.Series([7, 9], name="another name"),
+        pd.MultiIndex.from_arrays([["a", "b"], [1, 2]], names=["site", "visit"]),
+    ],
+)
+def test_new_labels_in_any_container(labels):
+    with pm.Model(coords={"row": range(3)}) as model:
+        pm.Normal("y", observed=pm.Data("data", np.zeros(3), dims="row"), dims="row")
+    scores = score(None, model, data={"data": [1.0, 2]}, coords={"row": labels})
+    assert list(scores.indexes["row"]) == list(labels)
+    assert_close(scores["y_tail_prob"], 2 * stats.norm.sf([1, 2]), rtol=1e-3)

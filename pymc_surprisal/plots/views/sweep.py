@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ def sweep_fractions(scores: xr.Dataset, selections: list[Selection]) -> list[Swe
     flags: list[dict[float, np.ndarray]] = [{} for _ in selections]
     currents = [_current_fraction(scores, selection, settings) for selection in selections]
     # The setting itself comes last, and takes the place of an equal fraction.
-    for fraction in (*(each for each in _FRACTIONS if each >= level), KEEP):
+    fractions: list[Any] = [*(each for each in _FRACTIONS if each >= level), KEEP]
+    for fraction in fractions:
         with warnings.catch_warnings():
             # They would be about fractions that the user did not ask for. The plot marks them.
             warnings.simplefilter("ignore", SurprisalWarning)

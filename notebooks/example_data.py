@@ -1,4 +1,4 @@
-"""The data sets of the notebooks, as the R package weird ships them."""
+"""The data sets of the notebooks, from the R package weird and the Numenta Anomaly Benchmark."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,12 @@ BASE_URL = (
     "https://raw.githubusercontent.com/robjhyndman/weird/"
     "b429b2aaa66337e454ecbf37920d4ccc56dee070/data/"
 )
+TAXI_URL = (
+    "https://raw.githubusercontent.com/numenta/NAB/"
+    "ea702d75cc2258d9d7dd35ca8e5e2539d71f3140/data/realKnownCause/nyc_taxi.csv"
+)
 SHA256 = {
+    "nyc_taxi": "d8fa6f7f0734bf5c8be12c52a94e20a82664c397d9dec4449156bd453d32856d",
     "cricket_batting": "d2544d692eb4438f9a82b152dda4e714656dd14b45746bde3a9a4ea005f2594e",
     "fr_mortality": "d4fb538f30f00d60aa461c88c49926db8a3ef85275f8e0d787210f23a7d98349",
     "oldfaithful": "d188cd9de97d79c78d44d58814a03685db65edbb75f5d3764b387303d80411da",
@@ -27,7 +32,9 @@ _CONSTRUCTORS = {
 
 
 def load(name: str) -> pd.DataFrame:
-    """Read one of the data sets in ``SHA256``. Times are in UTC."""
+    """Read one of the data sets in ``SHA256``. Times are in UTC, or for taxis in local time."""
+    if name == "nyc_taxi":
+        return pd.read_csv(fetch(name), parse_dates=["timestamp"])
     frame = rdata.read_rda(fetch(name), constructor_dict=_CONSTRUCTORS)[name]
     return frame.rename(columns=str).reset_index(drop=True)
 
@@ -40,8 +47,8 @@ def fetch(name: str) -> Path:
     """
     if name not in SHA256:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(SHA256)}.")
-    file_name = f"{name}.rda"
-    url = BASE_URL + file_name
+    url = TAXI_URL if name == "nyc_taxi" else f"{BASE_URL}{name}.rda"
+    file_name = url.rpartition("/")[2]
     folder = os.environ.get(FOLDER_VARIABLE)
     if not folder:
         # pooch would print the cache's path into the notebook's output.
