@@ -1,7 +1,7 @@
 """Measure what refit finds and what it costs, and print its tables of docs/calibration.md.
 
 python benchmarks/refit.py                      # every table
-python benchmarks/refit.py simulated --runs 50  # one table, more roughly
+python benchmarks/refit.py normal --runs 50     # one table, more roughly
 """
 
 import time
@@ -42,6 +42,13 @@ CLASSIC = {
         [*range(6, 11), *range(31, 38)],
         [11, 28, 29, 30],
     ),
+}
+
+# The log rate at x = 0, and the cluster's shift in sd.
+COUNTS = {
+    "Poisson(20), low cluster": (3, -8),
+    "Poisson(20), high cluster": (3, 8),
+    "Poisson(7), high cluster": (2, 8),
 }
 
 
@@ -116,10 +123,10 @@ def simulate(kind, n, rng):
     x[:planted] = rng.normal(4, 0.2, planted)
     design = np.column_stack([np.ones(n), x])
     if kind.startswith("Poisson"):
-        rate = np.exp(2 + 0.3 * x)
-        y = rng.poisson(rate)
-        y[:planted] += np.round(8 * np.sqrt(rate[:planted])).astype(int)
-        return PoissonRegression(design, y, rng), planted
+        level, shift = COUNTS[kind]
+        y = rng.poisson(rate := np.exp(level + 0.3 * x))
+        y[:planted] += np.round(shift * np.sqrt(rate[:planted])).astype(int)
+        return PoissonRegression(design, y.clip(0), rng), planted
     y = 1 + x + (rng.standard_t(4, n) if kind.startswith("t(4)") else rng.normal(size=n))
     y[:planted] -= 8
     return NormalRegression(design, y, rng), planted
@@ -138,11 +145,19 @@ def scores_of(regressions, kept, **options):
     return ps.score(idata, model, by="run", **QUIET, **options)
 
 
-def simulated(runs):
+def normal(runs):
     """The search on closed forms. For a cluster, the share of it; otherwise, samples with any."""
-    print_header("data", "n", "left out", "flagged by alpha", "by fdr")
     plans = [("Normal, clean", n) for n in (30, 100, 1000)] + [("t(4), clean", 1000)]
-    plans += [(f"{family}, cluster", n) for family in ("Normal", "Poisson") for n in (100, 1000)]
+    print_simulated([*plans, ("Normal, cluster", 100), ("Normal, cluster", 1000)], runs)
+
+
+def counts(runs):
+    """The same for Poisson regressions."""
+    print_simulated([(kind, n) for kind in COUNTS for n in (100, 1000)], runs)
+
+
+def print_simulated(plans, runs):
+    print_header("data", "n", "left out", "flagged by alpha", "by fdr")
     for kind, n in plans:
         rng = generator("refit", kind, n)
         count = runs // 4 if kind.endswith("cluster") else runs
@@ -166,7 +181,7 @@ def confirmed(runs):
     for kind, n in (
         ("Normal, cluster", 100),
         ("Normal, cluster", 1000),
-        ("Poisson, cluster", 1000),
+        ("Poisson(20), low cluster", 1000),
     ):
         rng = generator("confirmed", kind, n)
         regression, planted = simulate(kind, n, rng)
@@ -178,8 +193,8 @@ def confirmed(runs):
         ratio = (time.perf_counter() - sampled) / (sampled - start)
         ours, theirs = ~search(regression, rng), clean["left_out"]["y"].values
         found = len(flagged(clean, model) & set(range(planted)))
-        counts = planted, ours.sum(), theirs.sum(), (ours & theirs).sum(), found
-        print_row(kind, f"{n:,}", *map(str, counts), f"{ratio:.1f}")
+        cells = planted, ours.sum(), theirs.sum(), (ours & theirs).sum(), found
+        print_row(kind, f"{n:,}", *map(str, cells), f"{ratio:.1f}")
 
 
 def varying_intercepts(rng):
@@ -218,18 +233,18 @@ def structured(runs):
     """Through PyMC, on three data sets each: planted points found + neighbours + others flagged."""
     print_header("model", "planted", "plain fit", "refit", "longest time")
     for build in (varying_intercepts, autoregression, gaussian_process):
-        counts, n_planted, ratios = np.zeros((2, 3), dtype=int), 0, []
+        tally, n_planted, ratios = np.zeros((2, 3), dtype=int), 0, []
         for number in range(3):
             model, planted = build(generator(build.__name__, number))
             near = {x + side for x in planted for side in (-2, -1, 1, 2) if len(planted) == 1}
             *flags, ratio = before_and_after(model)
-            counts += [[len(x & planted), len(x & near), len(x - planted - near)] for x in flags]
+            tally += [[len(x & planted), len(x & near), len(x - planted - near)] for x in flags]
             n_planted, ratios = n_planted + len(planted), [*ratios, ratio]
-        cells = (" + ".join(map(str, each)) for each in counts)
+        cells = (" + ".join(map(str, each)) for each in tally)
         print_row(build.__name__.replace("_", " "), str(n_planted), *cells, f"{max(ratios):.1f}")
 
 
 if __name__ == "__main__":
     # A plain fit to these data has high Pareto k and many flags, which is what is measured.
     warnings.filterwarnings("ignore", ".*(Pareto k|too narrow|weaker)", ps.SurprisalWarning)
-    print_tables(__doc__, [classic, simulated, confirmed, structured], runs=400)
+    print_tables(__doc__, [classic, normal, counts, confirmed, structured], runs=400)

@@ -88,7 +88,7 @@ def warn_of_high_pareto_k(name: str, pareto_k: xr.DataArray, n_scores: int) -> N
         warn(
             f"{n_high:,} of {n_scores:,} observations of {name!r} have a Pareto k above "
             f"{limit:.2f}, so their leave-one-out surprisals are probably understated. Take more "
-            "draws, or leave the suspects out with `refit`, which gives their exact surprisal."
+            "draws, or leave the suspects out with `refit`, after which they need no weights."
         )
 
 

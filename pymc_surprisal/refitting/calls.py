@@ -68,7 +68,7 @@ def refit(
 
     See Also
     --------
-    score : Gives a left-out observation its exact predictive density.
+    score : Gives a left-out observation its predictive density under the refit.
 
     Examples
     --------

@@ -64,7 +64,7 @@ def read_record(scores: xr.Dataset, argument: str = "scores") -> dict[str, Any]:
     if not isinstance(scores, xr.Dataset):
         raise TypeError(
             f"{argument} must be the Dataset that score, rescore or hampel returns, not a "
-            f"{type(scores).__name__}. Load saved scores with xarray.load_dataset."
+            f"{type(scores).__name__}. Open saved scores with load."
         )
     if SETTINGS_ATTR not in scores.attrs:
         raise ValueError(

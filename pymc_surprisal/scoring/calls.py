@@ -192,8 +192,8 @@ def score(
         ``"auto"`` is ``"assumed"`` below 200 observations, and from there ``"gpd"``, or
         ``"robust"`` with ``fdr``.
     tail_fraction : float, optional
-        The share of the surprisals that a tail is fitted to: 0.1 for ``"gpd"`` and 0.2 for
-        ``"robust"`` by default.
+        The share of the surprisals that a tail is fitted to: by default 0.1 for ``"gpd"``, and
+        for ``"robust"`` from 0.45 in small samples to 0.05 in large ones.
     by : str, list of str or labelled array, optional
         Give each group its own tail: the names of dims, coordinates, ``pm.Data`` or Bambi
         columns, or an array of group keys.
