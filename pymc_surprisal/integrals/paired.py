@@ -75,9 +75,10 @@ class PairedExpectations(Expectations):
         self, likelihood: Replicable, order: np.ndarray
     ) -> Iterator[tuple[np.ndarray, LogDensity, np.ndarray]]:
         size = 1 if likelihood.observed is None else int(likelihood.observed.count())
+        rng = np.random.default_rng(self._seed)
         with self._workers.progress_bar(f"Simulating {likelihood.name}") as show:
             for batch in pieces(range(len(order)), max(BLOCK_VALUES // size, 1)):
-                yield order[batch], *likelihood.replicated(order[batch], self._seed)
+                yield order[batch], *likelihood.replicated(order[batch], int(rng.integers(2**30)))
                 show(batch.stop / len(order))
 
 

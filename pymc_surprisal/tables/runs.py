@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_surprisal.arguments import Names
 from pymc_surprisal.arrays.groups import find_groups
+from pymc_surprisal.arrays.matching import only_counts
 from pymc_surprisal.arrays.order import Order, find_order
 from pymc_surprisal.messages import listing
 from pymc_surprisal.scores.layout import recorded_by, stored_keys
@@ -80,7 +81,7 @@ def _events_of(
     flags = selection.whole[f"{selection.name}_anomaly"].transpose(*selection.dims)
     keys = stored_keys(scores, selection.name)
     groups = find_groups(keys, flags, repr(selection.name)) if flags.size else None
-    time = dim if dim in _lines(selection) else selection.main_dim(selection.dims)
+    time = dim if dim in _lines(selection) else _default_time(selection, flags)
     order = find_order(flags, time, groups)
     rows, starts = _runs(selection, order, gap)
     run, counts = np.cumsum(starts), np.diff(np.flatnonzero(starts), append=rows.size)
@@ -90,6 +91,14 @@ def _events_of(
     values: Columns = {key: selection.labels(order.time, at) for key, at in places.items()}
     values |= {"n_flagged": counts, "surprisal": surprisal[peaks], "tail_prob": prob[peaks]}
     return selection.name, _series_labels(scores, selection, order, peaks), values
+
+
+def _default_time(selection: Selection, flags: xr.DataArray) -> Hashable:
+    """The main dim, unless that only numbers rows whose dates are beside it, as in Bambi."""
+    dim = selection.main_dim(selection.dims)
+    beside = {key: coord for key, coord in flags.coords.items() if coord.dims == (dim,)}
+    dated = [key for key, coord in beside.items() if coord.dtype.kind == "M"]
+    return dated[0] if len(dated) == 1 and only_counts(flags.get_index(dim)) else dim
 
 
 def _runs(selection: Selection, order: Order, gap: int) -> tuple[np.ndarray, np.ndarray]:

@@ -112,3 +112,14 @@ def test_bad_keys_are_refused(rng, joint, message):
     model, _, _ = counties(rng, [3, 2])
     with pytest.raises(ValueError, match=message):
         surprisal({"mu": 0.0, "tau": 1.0, "u": np.zeros(2)}, model, joint=joint)
+
+
+def test_the_seed_is_followed_in_every_call():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("u", shape=2)[[0, 0, 1, 1]], observed=[0.0, 1, 2, 0])
+    first, again, other = (
+        score({"u": np.zeros(2)}, model, joint=np.array([0, 0, 1, 1]), random_seed=seed)
+        for seed in (1, 1, 2)
+    )
+    assert first.equals(again)
+    assert not first.equals(other)

@@ -79,3 +79,11 @@ def test_an_empty_slice_has_no_events(data):
 def test_bad_arguments_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         ps.events(cases.scores_of(data), **options)
+
+
+def test_numbered_rows_follow_the_dates_beside_them():
+    y, days = np.sin(np.arange(60.0)), pd.date_range("2020", periods=60)
+    y[[30, 31]] = [9, 12]
+    scores = ps.hampel(y, bandwidth=9).assign_coords(day=("dim_0", days[::-1].to_numpy()))
+    [event] = ps.events(scores).itertuples()
+    assert (event.start, event.end) == (days[28], days[29])

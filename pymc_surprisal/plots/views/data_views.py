@@ -144,7 +144,8 @@ def _draw_expected(
 ) -> None:
     x, expected = across[own], selection.expected()[:, own]
     is_course = (is_dim or ruler.zone is not None) and 1 < np.unique(x).size == x.size
-    joined = ruler.categories is None and (is_course or is_smooth(x, expected))
+    may_join = ruler.categories is None and not selection.has("group_size")
+    joined = may_join and (is_course or is_smooth(x, expected))
     draw_expected(ax, x, expected, color, _interval_label(selection), joined)
 
 
