@@ -50,7 +50,8 @@ def surprisal(
         The posterior: the result of ``pm.sample``, ``az.extract`` or ``pm.find_MAP``. None serves
         for a model with no free variable.
     model : pymc.Model or bambi.Model, optional
-        By default the enclosing ``with`` block, or else the ``log_likelihood`` group of ``idata``.
+        Or an object that holds one as ``model``. By default the enclosing ``with`` block, or else
+        the ``log_likelihood`` group of ``idata``.
     var_names : str or list of str, optional
         The observed variables to score. A leading ``~`` leaves one out.
     density : {"loo", "predictive", "mean_log", "posterior_mean"}, default "loo"
