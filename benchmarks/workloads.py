@@ -23,7 +23,8 @@ def idata_from(posterior, y):
 def regression(family, n, draws):
     """Non-centred intercepts for 50 groups and one slope."""
     rng = np.random.default_rng(1)
-    group, x, z = rng.integers(GROUPS, size=n), rng.normal(size=n), rng.normal(size=GROUPS)
+    # No group has just one member, whose effect only we would integrate out.
+    group, x, z = rng.permutation(n) % GROUPS, rng.normal(size=n), rng.normal(size=GROUPS)
     truth = 0.5 + 0.5 * z[group] + 0.3 * x
     with pm.Model() as model:
         effect = pm.Normal("level") + pm.HalfNormal("tau") * pm.Normal("z", shape=GROUPS)

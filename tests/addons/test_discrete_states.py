@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from fits import assert_close, score, surprisal
+from refitting.test_masked import without
 from scipy import stats
 
 pmx = pytest.importorskip("pymc_extras")
@@ -105,3 +106,11 @@ def test_a_normal_effect_that_was_integrated_out():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("z", 1, 3, shape=5), 4, observed=Y)
     assert_close(surprisal(None, pmx.marginalize(model, ["z"])), -stats.norm.logpdf(Y, 1, 5))
+
+
+def test_a_refit_of_a_chain_imputes_the_state():
+    with pm.Model() as model:
+        Chain("y", P=MOVES, init_dist=pm.Categorical.dist(START), observed=[0, 1, 0])
+    logp = without(model, y=np.array([False, True, False])).compile_logp()
+    odds = np.exp(logp({"y_imputed": [0]}) - logp({"y_imputed": [1]}))
+    assert_close(odds, 0.9 * 0.9 / (0.1 * 0.3), rtol=1e-6)

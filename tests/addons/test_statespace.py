@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from fits import assert_close, fitted, predictive, score, surprisal
+from refitting.test_masked import without
 from scipy import stats
 
 from pymc_surprisal.likelihood.timeseries import as_steps, filters_gaps
@@ -160,3 +161,16 @@ def test_the_joint_density_of_a_series(rng, gaps):
     data.iloc[gaps] = np.nan
     found = surprisal(None, arma(data), "obs", joint="time")
     assert_near(found, -np.nansum(arma_forecasts(data).logpdf(data["y"])))
+
+
+def test_a_refit_filters_past_what_is_left_out(rng):
+    data = series(rng, "y")
+    space = statespace.BayesianSARIMAX(order=(1, 0, 1), verbose=False)
+    with pm.Model(coords=space.coords) as model:
+        pm.Deterministic("ar_params", pt.as_tensor([0.6]))
+        pm.Deterministic("ma_params", pt.as_tensor([0.3]))
+        pm.Flat("sigma_state")
+        space.build_statespace_graph(data)
+    out = np.isin(np.arange(len(DAYS)), [7, 8])
+    kept = arma_forecasts(data.mask(out[:, None])).logpdf(data["y"])[~out]
+    assert_near(without(model, obs=out).compile_logp()({"sigma_state": 2.0}), kept.sum())
