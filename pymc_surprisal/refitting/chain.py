@@ -26,6 +26,8 @@ class Chain:
 
     def __init__(self, model: pm.Model, start: Mapping[str, Any], rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
+        # PyMC takes no start for a variable with named dims.
+        start = {name: x for name, x in start.items() if as_plain(model[name]) is model[name]}
         self.point: Point = make_initial_point_fn(model=model, overrides=start)(rng.integers(2**30))
         self._first_point = self.point
         _, methods = assign_step_methods(model)

@@ -18,12 +18,21 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_surprisal.fit.minibatch import without_minibatches
 from pymc_surprisal.refitting.responses import Masks, Response
 from pymc_surprisal.refitting.terms import Term, free_stand_in, term_of
-from pymc_surprisal.symbolic.graphs import substitute
+from pymc_surprisal.symbolic.graphs import rewritten, substitute
 
 
 class _Gaps(NamedTuple):
     stand_in: Variable
     start: np.ndarray
+
+
+class _Model(pm.Model):
+    """PyMC leaves named dims in a Potential, where they have no gradient and rule out NUTS."""
+
+    def logp(self, *args: Any, **kwargs: Any) -> Any:
+        logp = super().logp(*args, **kwargs)
+        has_dims = any(hasattr(rv.type, "dims") for rv in self.free_RVs)
+        return rewritten(logp, "lower_xtensor") if has_dims and isinstance(logp, Variable) else logp
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ def _copied(model: Any, dropped: Sequence[Variable], gaps: Mapping[Variable, _Ga
     graphs = [*model.named_vars.values(), *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     graphs += [start for start in starts.values() if isinstance(start, Variable)]
     new = dict(zip(graphs, _rebuilt(graphs, replacements), strict=True))
-    copy = pm.Model(check_bounds=model.check_bounds, model=None)
+    copy = _Model(check_bounds=model.check_bounds, model=None)
     for dim, labels in model.coords.items():
         copy.add_coord(dim, labels, length=model.dim_lengths[dim])
     for old in model.named_vars.values():

@@ -170,3 +170,12 @@ def test_the_name_of_the_imputed_values_is_not_taken_over():
         pm.GaussianRandomWalk("y", pm.Flat("y_imputed"), init_dist=pm.Normal.dist(), observed=Y)
     with pytest.raises(ValueError, match="needs that name"):
         without(model, y=OUT)
+
+
+def test_named_dims_keep_their_gradient():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"a": range(6)}) as model:
+        pmd.Normal("y", 0, pmd.HalfNormal("s"), observed=pmd.Data("data", Y, dims="a"), dims="a")
+    gradient = without(model, y=OUT).compile_dlogp(mode="FAST_COMPILE")({"s_log__": 0.0})
+    assert_close(gradient, [np.sum(Y[~OUT] ** 2 - 1)])

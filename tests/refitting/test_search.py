@@ -53,6 +53,18 @@ def test_a_spike_in_a_series_goes_without_its_neighbours(rng):
         assert left_out(quickly(idata, model)) == [20]
 
 
+def test_a_model_with_named_dims(rng):
+    import pymc.dims as pmd
+
+    y = rng.normal(size=(12, 2))
+    y[:3, 0] += 12
+    with pm.Model(coords={"a": range(12), "b": range(2)}) as model:
+        data = pmd.Data("data", y, dims=("a", "b"))
+        pmd.Normal("y", pmd.HalfNormal("mu", dims="b"), pmd.HalfNormal("s"), observed=data)
+    idata = fitted(model, {"mu": around(rng, np.ones(2)), "s": around(rng, 3.0)})
+    assert left_out(quickly(idata, model)) == [0, 2, 4]
+
+
 def test_too_few_observations_are_refused():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), observed=[0.0, 1, 9])
