@@ -100,7 +100,8 @@ def _ranks(labels: pd.Index) -> np.ndarray:
             f"The labels {listing(labels, 3)} are text, which gives no order in time. Convert "
             "them with pd.to_datetime, or to numbers."
         )
-    return (labels if dates is None else dates).factorize(sort=True)[0]
+    # pandas 2 gives a missing date a place too, in an index that still claims a frequency.
+    return np.where(labels.isna(), -1, (labels if dates is None else dates).factorize(sort=True)[0])
 
 
 def _dates_or_positions(index: pd.Index, series: np.ndarray) -> np.ndarray:
