@@ -17,6 +17,7 @@ class NormalRegression:
     def __init__(self, design, y, rng):
         self.design, self.y, self._rng = design, y, rng
         self.n_least = design.shape[1] + 1
+        self._entropy = (np.log(self._fit(slice(None))[2] / (len(y) - design.shape[1])) + 1) / 2
 
     def _fit(self, kept):
         x, y = self.design[kept], self.y[kept]
@@ -34,7 +35,7 @@ class NormalRegression:
         beta, _, squares = self._fit(kept)
         variance = squares / kept.sum()
         surprisals = np.log(variance) / 2 + (self.y - self.design @ beta) ** 2 / variance / 2
-        return Mode(beta, surprisals, 0)
+        return Mode(beta, surprisals - self._entropy, 0)
 
     def predictive(self, kept):
         """The degrees of freedom, centre and scale of each point, given the other kept ones."""

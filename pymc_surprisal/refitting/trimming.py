@@ -15,6 +15,10 @@ _RANDOM_STARTS = 50
 _FIRST_STEPS = 2
 _FINALISTS = 3
 _MOST_STEPS = 30
+# A surprisal this far above its entropy is that of a Normal value 3.6 sd out.
+_OUTLYING = 6.0
+# A fit is sound if the other surprisals exceed their entropies by fewer standard errors than this.
+_SOUND = 1.0
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,10 @@ def best_mode(
         show(done / len(starts))
     finalists = sorted(found.values(), key=lambda each: each.cost)[:_FINALISTS]
     settled = [_concentrated(modes, strata, each, _MOST_STEPS) or each for each in finalists]
-    return min(settled, key=lambda each: each.cost).mode if settled else None
+    if not settled:
+        return None
+    best = min(settled, key=lambda each: each.cost).mode
+    return _sounder(modes, strata, best, [each.mode for each in found.values()]) or best
 
 
 def lowest(values: np.ndarray, strata: Sequence[Stratum]) -> np.ndarray:
@@ -93,6 +100,40 @@ def lowest(values: np.ndarray, strata: Sequence[Stratum]) -> np.ndarray:
     for stratum in strata:
         kept[stratum.span][np.argsort(values[stratum.span], kind="stable")[: stratum.n_core]] = True
     return kept
+
+
+def _sounder(
+    modes: Modes, strata: Sequence[Stratum], best: Mode, others: Sequence[Mode]
+) -> Mode | None:
+    """If the best core's fit suits its inliers poorly, look for one that suits its own.
+
+    A line through a cluster can fit the closest half as well as the true line does. Where the model
+    fixes the spread, as for counts, the other half gives it away.
+    """
+    if (relaxed := _on_inliers(modes, best)) is None or _misfit(relaxed) < _SOUND:
+        return None
+    fits = filter(None, (_on_inliers(modes, each) for each in others))
+    sound = [
+        fit
+        for fit in fits
+        if _inliers(fit)[lowest(fit.surprisals, strata)].all() and _misfit(fit) < _SOUND
+    ]
+    return max(sound, key=lambda fit: _inliers(fit).sum(), default=None)
+
+
+def _inliers(mode: Mode) -> np.ndarray:
+    return mode.surprisals < _OUTLYING
+
+
+def _on_inliers(modes: Modes, mode: Mode | None) -> Mode | None:
+    for _ in range(_FIRST_STEPS):
+        mode = modes.mode(_inliers(mode), mode) if mode and _inliers(mode).sum() > 1 else None
+    return mode if mode and _inliers(mode).sum() > 1 else None
+
+
+def _misfit(mode: Mode) -> float:
+    excess = mode.surprisals[_inliers(mode)]
+    return float(excess.sum() / np.sqrt(max(excess.var() * excess.size, 1)))
 
 
 def _principal_starts(

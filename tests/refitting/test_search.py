@@ -10,7 +10,7 @@ from refitting.test_refit import quickly
 
 import pymc_surprisal as ps
 from pymc_surprisal.refitting.admission import grown
-from pymc_surprisal.refitting.trimming import Mode, best_mode, lowest, stratum_of
+from pymc_surprisal.refitting.trimming import Mode, Stratum, best_mode, lowest, stratum_of
 
 
 def left_out(clean):
@@ -94,6 +94,28 @@ def test_a_failed_start_is_skipped(rng):
     mode = best_mode(Means(), strata, rng, lambda done: None)
     kept = grown(Means(), lowest(mode.surprisals, strata), lambda done: None)
     assert kept.tolist() == (Means.y < 9).tolist()
+
+
+class Slopes:
+    """A line through zero with an sd of one. The last 150 points lie 8 sd above it, far out."""
+
+    def __init__(self, rng):
+        self.x = np.r_[rng.normal(size=850), np.full(150, 12.0)]
+        self.y = np.r_[rng.normal(size=850), rng.normal(8, 0.5, 150)]
+
+    def log_likelihood(self):
+        return -((self.y - np.linspace(0.6, 0.7, 20)[:, None] * self.x) ** 2) / 2
+
+    def mode(self, kept, near):
+        slope = self.x[kept] @ self.y[kept] / (self.x[kept] @ self.x[kept])
+        return Mode(slope, ((self.y - slope * self.x) ** 2 - 1) / 2, 0)
+
+
+def test_a_known_spread_gives_away_the_line_that_fits_half_best(rng):
+    line, strata = Slopes(rng), [Stratum(slice(0, 1000), 1, 501)]
+    true, tilted = (np.sort((line.y - slope * line.x) ** 2)[:501].sum() for slope in (0, 2 / 3))
+    assert tilted < true
+    assert abs(best_mode(line, strata, rng, lambda done: None).position) < 0.1
 
 
 def test_tied_values_do_not_fill_the_core():
