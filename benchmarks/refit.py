@@ -81,13 +81,18 @@ def flagged(idata, model):
     return set(np.flatnonzero(ps.score(idata, model, **QUIET)["y_anomaly"]).tolist())
 
 
-def before_and_after(model):
-    """The flags of the plain fit and of the refit, and the time of refit over that of pm.sample."""
+def timed_fits(model):
+    """The plain fit, the refit, and the time of refit over that of pm.sample."""
     start = time.perf_counter()
     idata = pm.sample(model=model, **SAMPLING)
     sampled = time.perf_counter()
     clean = ps.refit(idata, model, **QUIET)
-    ratio = (time.perf_counter() - sampled) / (sampled - start)
+    return idata, clean, (time.perf_counter() - sampled) / (sampled - start)
+
+
+def before_and_after(model):
+    """The same with the fits' flags."""
+    idata, clean, ratio = timed_fits(model)
     return flagged(idata, model), flagged(clean, model), ratio
 
 
@@ -186,11 +191,8 @@ def confirmed(runs):
         rng = generator("confirmed", kind, n)
         regression, planted = simulate(kind, n, rng)
         build = normal_regression if kind.startswith("Normal") else poisson_regression
-        model, start = build(regression.design, regression.y), time.perf_counter()
-        idata = pm.sample(model=model, **SAMPLING)
-        sampled = time.perf_counter()
-        clean = ps.refit(idata, model, **QUIET)
-        ratio = (time.perf_counter() - sampled) / (sampled - start)
+        model = build(regression.design, regression.y)
+        _, clean, ratio = timed_fits(model)
         ours, theirs = ~search(regression, rng), clean["left_out"]["y"].values
         found = len(flagged(clean, model) & set(range(planted)))
         cells = planted, ours.sum(), theirs.sum(), (ours & theirs).sum(), found

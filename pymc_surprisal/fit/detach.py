@@ -16,7 +16,7 @@ from pytensor.tensor import TensorType
 
 from pymc_surprisal.fit.labels import labelled
 from pymc_surprisal.fit.minibatch import without_minibatches
-from pymc_surprisal.symbolic.graphs import rewritten, substitute
+from pymc_surprisal.symbolic.graphs import has_dims, rewritten, substitute
 from pymc_surprisal.symbolic.survey import evaluate
 
 
@@ -99,15 +99,15 @@ def shape_of(variable: Variable, data: dict[Variable, Variable] | None = None) -
 
 def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
     [variable] = substitute([variable], values, without_minibatches)
-    if not any(_has_dims(v) for v in ancestors([variable])):
+    if not any(has_dims(v) for v in ancestors([variable])):
         return variable
     containers = {
         root: _like(root, pytensor.shared(np.asarray(root.get_value()), shape=root.type.shape))
         for root in graph_inputs([variable])
-        if isinstance(root, SharedVariable) and _has_dims(root)
+        if isinstance(root, SharedVariable) and has_dims(root)
     }
     [variable] = substitute([variable], containers)
-    return rewritten(variable.values if _has_dims(variable) else variable, "lower_xtensor")
+    return rewritten(variable.values if has_dims(variable) else variable, "lower_xtensor")
 
 
 def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
@@ -118,13 +118,9 @@ def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] 
     return node.clone_with_new_inputs([*inputs[:2], *knots], strict=False).outputs
 
 
-def _has_dims(variable: Variable) -> bool:
-    return hasattr(variable.type, "dims")
-
-
 def _like(original: Variable, tensor: Variable) -> Variable:
     """Give a tensor the named dims of a ``pymc.dims`` variable, if the original is one."""
-    if not _has_dims(original):
+    if not has_dims(original):
         return tensor
     # Imported late because it warns that it is experimental; a model with dims has done so.
     from pytensor.xtensor import as_xtensor

@@ -19,7 +19,7 @@ from pymc_surprisal.fit.parameters import Parameters
 from pymc_surprisal.latent.reach import reach
 from pymc_surprisal.likelihood.density_graph import DensityGraph
 from pymc_surprisal.likelihood.pointwise import Pointwise
-from pymc_surprisal.symbolic.graphs import depends_on, op_of, rewritten, substitute
+from pymc_surprisal.symbolic.graphs import depends_on, has_dims, op_of, rewritten, substitute
 from pymc_surprisal.symbolic.survey import survey_graph
 from pymc_surprisal.tiles.program import Program
 
@@ -52,7 +52,7 @@ def distribution_of(case: Case, name: str) -> Variable | None:
         return None
     # Another transform, such as `ordered`, is a constraint that the logp does not show.
     is_default = type(model.rvs_to_transforms[variable]) in (type(None), type(_transform(rv)))
-    return rv if is_default or hasattr(variable.type, "dims") else None
+    return rv if is_default or has_dims(variable) else None
 
 
 def independent_prior(name: str, example: np.ndarray, parameters: Parameters) -> Prior | None:

@@ -13,6 +13,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Variable
 
 from pymc_surprisal.refitting.masked import as_plain
+from pymc_surprisal.symbolic.graphs import has_dims
 
 Point = dict[str, np.ndarray]
 """The values of the free variables, on the sampler's scale."""
@@ -27,7 +28,7 @@ class Chain:
     def __init__(self, model: pm.Model, start: Mapping[str, Any], rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
         # PyMC takes no start for a variable with named dims.
-        start = {name: x for name, x in start.items() if as_plain(model[name]) is model[name]}
+        start = {name: x for name, x in start.items() if not has_dims(model[name])}
         self.point: Point = make_initial_point_fn(model=model, overrides=start)(rng.integers(2**30))
         self._first_point = self.point
         _, methods = assign_step_methods(model)

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_surprisal.fit.minibatch import without_minibatches
 from pymc_surprisal.refitting.responses import Masks, Response
 from pymc_surprisal.refitting.terms import Term, free_stand_in, term_of
-from pymc_surprisal.symbolic.graphs import rewritten, substitute
+from pymc_surprisal.symbolic.graphs import has_dims, rewritten, substitute
 
 
 class _Gaps(NamedTuple):
@@ -31,8 +31,8 @@ class _Model(pm.Model):
 
     def logp(self, *args: Any, **kwargs: Any) -> Any:
         logp = super().logp(*args, **kwargs)
-        has_dims = any(hasattr(rv.type, "dims") for rv in self.free_RVs)
-        return rewritten(logp, "lower_xtensor") if has_dims and isinstance(logp, Variable) else logp
+        is_named = isinstance(logp, Variable) and any(map(has_dims, self.free_RVs))
+        return rewritten(logp, "lower_xtensor") if is_named else logp
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def attached(graph: Variable, model: pm.Model) -> Variable:
 
 def as_plain(variable: Variable) -> Variable:
     """Drop the named dims of a ``pymc.dims`` variable."""
-    return variable.values if hasattr(variable.type, "dims") else variable
+    return variable.values if has_dims(variable) else variable
 
 
 def _imputed_jointly(model: Any, responses: Sequence[Response]) -> dict[Variable, _Gaps]:

@@ -137,6 +137,12 @@ class Selection:
         dated = [dim for dim in dims if sizes[dim] > 1 and holds_dates(self.whole.get_index(dim))]
         return max(reversed(dated or dims), key=sizes.__getitem__)
 
+    def dates_beside(self, dim: Hashable) -> Hashable | None:
+        """The coordinate of dates along a dim, if there is just one."""
+        beside = {key: coord for key, coord in self.whole.coords.items() if coord.dims == (dim,)}
+        dated = [key for key, coord in beside.items() if coord.dtype.kind == "M"]
+        return dated[0] if len(dated) == 1 else None
+
     def dim_labels(self, dim: Hashable) -> pd.Index:
         return self.whole.get_index(dim)[self.indexers.get(dim, slice(None))]
 

@@ -65,13 +65,10 @@ def request_for(
 ) -> Request:
     """Gather what decides how the variables are read."""
     parts = joint_parts(joint)
-    is_switch = isinstance(covariates, bool | np.bool_ | None)
-    wanted = Wanted(
-        ()
-        if isinstance(covariates, bool | np.bool_ | None)
-        else as_names("covariates", covariates),
-        is_switch and bool(covariates),
-        [*names_in(by), *(part for part in parts if isinstance(part, str))],
-    )
+    keys = [*names_in(by), *(part for part in parts if isinstance(part, str))]
+    if isinstance(covariates, bool | np.bool_ | None):
+        wanted = Wanted((), bool(covariates), keys)
+    else:
+        wanted = Wanted(as_names("covariates", covariates), False, keys)
     seed = int(np.random.default_rng(random_seed).integers(2**30))
     return Request(var_names, density, parts, wanted, compile_kwargs or {}, seed)

@@ -46,6 +46,11 @@ def op_of(variable: Variable) -> Any:
     return op.scalar_op if isinstance(op, Elemwise) else op
 
 
+def has_dims(variable: Variable) -> bool:
+    """Say whether the variable has the named dims of ``pymc.dims``."""
+    return hasattr(variable.type, "dims")
+
+
 def depends_on(output: Variable, variable: Variable) -> bool:
     """Say whether the output uses the variable's values, and not just its shape."""
     shapes = [v for v in ancestors([output]) if isinstance(op_of(v), Shape | Shape_i)]

@@ -32,8 +32,9 @@ def events(
         The observed variables to include, all by default. A leading ``~`` excludes one.
     dim : str, optional
         The dim, index level or coordinate along which flags are merged. By default, and for a
-        variable that lacks it, a dim of dates or else the longest. Dates are taken in order, and
-        the series of a long panel are kept apart, as in :func:`hampel`.
+        variable that lacks it, a dim of dates or else the longest; if that only numbers the rows,
+        the dates beside it. Dates are taken in order, and the series of a long panel are kept
+        apart, as in :func:`hampel`.
     gap : int, default 0
         The most points without a flag that may lie between two flags of one event.
 
@@ -81,7 +82,7 @@ def _events_of(
     flags = selection.whole[f"{selection.name}_anomaly"].transpose(*selection.dims)
     keys = stored_keys(scores, selection.name)
     groups = find_groups(keys, flags, repr(selection.name)) if flags.size else None
-    time = dim if dim in _lines(selection) else _default_time(selection, flags)
+    time = dim if dim in _lines(selection) else _default_time(selection)
     order = find_order(flags, time, groups)
     rows, starts = _runs(selection, order, gap)
     run, counts = np.cumsum(starts), np.diff(np.flatnonzero(starts), append=rows.size)
@@ -93,12 +94,11 @@ def _events_of(
     return selection.name, _series_labels(scores, selection, order, peaks), values
 
 
-def _default_time(selection: Selection, flags: xr.DataArray) -> Hashable:
+def _default_time(selection: Selection) -> Hashable:
     """The main dim, unless that only numbers rows whose dates are beside it, as in Bambi."""
     dim = selection.main_dim(selection.dims)
-    beside = {key: coord for key, coord in flags.coords.items() if coord.dims == (dim,)}
-    dated = [key for key, coord in beside.items() if coord.dtype.kind == "M"]
-    return dated[0] if len(dated) == 1 and only_counts(flags.get_index(dim)) else dim
+    dates = selection.dates_beside(dim)
+    return dates if dates is not None and only_counts(selection.whole.get_index(dim)) else dim
 
 
 def _runs(selection: Selection, order: Order, gap: int) -> tuple[np.ndarray, np.ndarray]:

@@ -50,10 +50,8 @@ def default_x(selection: Selection, dims: Dims, is_series: bool) -> Covariate:
         return x
     if _is_an_axis(x):
         return x
-    coords = selection.whole.coords
-    dated = [key for key in coords if coords[key].dims == x.where.dims]
-    if len(dated := [key for key in dated if coords[key].dtype.kind == "M"]) == 1:
-        return Covariate(str(dated[0]), *as_labels(coords[dated[0]].variable))
+    if (dates := selection.dates_beside(*x.where.dims)) is not None:
+        return Covariate(str(dates), *as_labels(selection.whole[dates].variable))
     if selection.categories is not None or not _expects_variety(selection):
         return x
     expected = selection.whole[f"{selection.name}_expected"].variable
