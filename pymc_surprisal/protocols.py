@@ -108,6 +108,10 @@ class Modelled(Likelihood, Protocol):
     def requirements(self) -> list[str]:
         """The conditions on the distribution's parameters, as text."""
 
+    @property
+    def noise(self) -> float:
+        """By how much log-densities that are equal may differ, beyond rounding."""
+
     def log_density(self, *, mark_invalid: bool = False) -> LogDensity:
         """Invalid parameters give NaN with ``mark_invalid``, and otherwise minus infinity."""
 

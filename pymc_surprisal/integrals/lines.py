@@ -54,6 +54,8 @@ class Lines:
     entropy_offset: np.ndarray | float = 0.0
     """The log of the factor by which the densities were scaled."""
     tolerance: float = TOLERANCE
+    noise: float = 0
+    """By how much log-densities that are equal may differ, beyond rounding."""
 
     def __getitem__(self, rows: np.ndarray) -> "Lines":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -101,16 +103,19 @@ class Lines:
         tolerance = np.clip(2e-4 * self.question.thinnest_tail, 1e-11, self.tolerance)
         if self.on_integers and self.question.levels:
             tolerance /= 100  # The least error in the CDF can move a count's quantile by one.
-        return Rule(self.unit, level, self.on_integers, tolerance, is_cheap, by_row)
+        return Rule(self.unit, level, self.on_integers, tolerance, is_cheap, by_row, self.noise)
 
     def _cut_at(self, own: np.ndarray, mixture: Mixture, past_poles: bool) -> Pieces:
         level = np.full(len(own), np.inf)
         if self.question.wanted == "probability":
             level = mixture(np.arange(len(own)), own)[0]
             tied = _TIED_MASSES if self.on_integers else _TIED_DENSITIES
-            level += tied * np.clip(np.abs(level) * 1e-3, 1, 1e100)
+            level += tied * np.clip(np.abs(level) * 1e-3, 1, 1e100) + self.noise * self.on_integers
         rule = self.rule(level, is_cheap=mixture.weights.shape[1] <= 64)
-        pieces = integrate(partial(_beside_atoms, mixture, self.atoms), self.start, rule)
+        evaluate: Evaluate = partial(_beside_atoms, mixture, self.atoms)
+        if self.noise and self.on_integers:
+            evaluate = partial(_counting_own, evaluate, own, level)
+        pieces = integrate(evaluate, self.start, rule)
         if past_poles:
             pieces = with_poles(pieces, mixture, rule)
         if not (rows := np.isfinite(self.atoms).nonzero()[0]).size:
@@ -146,6 +151,14 @@ def _beside_atoms(
     if atoms.size:
         values = np.where(_is_among(atoms, rows, values), np.nextafter(values, np.inf), values)
     return evaluate(rows, values)
+
+
+def _counting_own(
+    evaluate: Evaluate, own: np.ndarray, level: np.ndarray, rows: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the observed value's mass in its own tail, even if it comes out higher this time."""
+    log_mass, surprisal = evaluate(rows, values)
+    return np.minimum(log_mass, np.where(values == own[rows], level[rows], np.inf)), surprisal
 
 
 def _likeliest(

@@ -46,7 +46,9 @@ class PairedExpectations(Expectations):
         for draws, density, _ in self._batches(likelihood, order):
             replicated = _evaluated(density, points, self._workers)
             shares = weights[:, draws] * (likelihood.n_draws / len(order))
-            below += (shares * (replicated <= observed[:, draws] + _TIED)).sum(axis=1)
+            below += (shares * (replicated <= observed[:, draws] + _TIED + likelihood.noise)).sum(
+                axis=1
+            )
             entropy -= (shares * np.where(shares > 0, replicated, 0)).sum(axis=1)
         # The observation counts as one of the replicates, which keeps p valid and above zero.
         floor = 1 / (1 + len(order))

@@ -20,8 +20,10 @@ TOLERANCE = 1e-5
 # Next to zero, floats would allow a jump to be halved a thousand times.
 _NARROWEST = 1e-15
 _MOST_ROUNDS = 150
-_MOST_NODES = 6000
+_MOST_NODES, _MOST_NOISY_NODES = 6000, 1000
 _LARGEST_INTEGER = 2.0**50
+# An effect can carry a count's mean anywhere, and beyond this its logp is lost in rounding.
+_LARGEST_NOISY_INTEGER = 2.0**40
 # Halving an interval cuts its error about this many times.
 _GAIN = 30
 
@@ -41,6 +43,8 @@ class Rule:
     """Whether an evaluation costs less than the bookkeeping, so that rounds are worth saving."""
     log_volume: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     """From rows and values to the log of the volume that a unit length stands for."""
+    noise: float = 0
+    """The log-density's own error, if it is an integral. More accuracy than that cannot be had."""
 
 
 def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
@@ -48,7 +52,7 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
 
     Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
     """
-    n_rows = len(start)
+    n_rows, most_nodes = len(start), _MOST_NOISY_NODES if rule.noise else _MOST_NODES
     finished: list[Pieces] = []
     nodes = _evaluated(evaluate, *_first_nodes(start, rule), rule)
     for _ in range(_MOST_ROUNDS):
@@ -58,7 +62,7 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
         is_open = np.bincount(rows[after], minlength=n_rows) > 0
         if not finished or not is_open[rows].all():
             finished.append(_pieces(nodes[:, ~is_open[rows]], rule))
-        is_open &= np.bincount(rows, minlength=n_rows) < _MOST_NODES
+        is_open &= np.bincount(rows, minlength=n_rows) < most_nodes
         if not is_open.any():
             break
         after, values = after[is_open[rows[after]]], values[is_open[rows[after]]]
@@ -71,7 +75,8 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
 
 def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     if rule.on_integers:
-        start = np.round(np.clip(start, -_LARGEST_INTEGER, _LARGEST_INTEGER))
+        largest = _LARGEST_NOISY_INTEGER if rule.noise else _LARGEST_INTEGER
+        start = np.round(np.clip(start, -largest, largest))
     # A node nearer to a pole at zero than halving can follow would leave a steep interval unsplit.
     start = np.sort(np.where(np.abs(start) < _NARROWEST * rule.unit[:, None], 0, start), axis=1)
     is_new = np.isfinite(start) & (np.diff(start, axis=1, prepend=np.nan) != 0)
@@ -107,16 +112,17 @@ def _new_nodes(
     below = np.bincount(rows[:-1], found.below, len(rule.level))
     if rule.on_integers:
         below += np.bincount(rows, np.exp(nodes[2]) * (nodes[2] <= rule.level[rows]), len(below))
-    wanted = TOLERANCE * np.maximum(below, np.finfo(float).tiny)[rows[:-1]]
+    wanted = (TOLERANCE + rule.noise) * np.maximum(below, np.finfo(float).tiny)[rows[:-1]]
     excess = np.maximum(found.error / rule.tolerance, found.below_error / wanted)
-    split = np.flatnonzero(((excess > 1) | found.near_peak) & (width > _NARROWEST))
+    near_peak = found.near_peak & _may_hide_peaks(nodes, rows, found, rule)
+    split = np.flatnonzero(((excess > 1) | near_peak) & (width > _NARROWEST))
 
     crossing = found.crossing[split]
     is_crossed = (crossing > 0) & (crossing < 1) & (found.error[split] < wanted[split])
     ways = np.full((len(split), 3), np.nan)
     ways[:, 1] = np.where(is_crossed, np.clip(crossing, 0.01, 0.99), 0.5)
     if rule.is_cheap:
-        ways[~is_crossed & ((excess[split] > _GAIN) | found.near_peak[split])] = [0.25, 0.5, 0.75]
+        ways[~is_crossed & ((excess[split] > _GAIN) | near_peak[split])] = [0.25, 0.5, 0.75]
     after, ways = np.repeat(split, np.isfinite(ways).sum(axis=1)), ways[np.isfinite(ways)]
     low, high = nodes[1, after], nodes[1, after + 1]
     values = part_way(low, high, ways, rule.unit[rows[after]])
@@ -125,6 +131,17 @@ def _new_nodes(
     is_repeat = (np.diff(values, prepend=np.nan) == 0) & (np.diff(after, prepend=-1) == 0)
     is_new = (low < values) & (values < high) & ~is_repeat
     return after[is_new], values[is_new]
+
+
+def _may_hide_peaks(
+    nodes: np.ndarray, rows: np.ndarray, found: Intervals, rule: Rule
+) -> np.ndarray | bool:
+    """Far out, an integral's noise makes false peaks without end. So ask if mass is missing."""
+    if not rule.noise:
+        return True
+    total = np.bincount(rows[:-1], found.mass, len(rule.level))
+    total += np.bincount(rows, np.exp(nodes[2]) * rule.on_integers, len(total))
+    return (total < 1 - 10 * rule.noise)[rows[:-1]]
 
 
 def _pieces(nodes: np.ndarray, rule: Rule) -> Pieces:

@@ -62,11 +62,13 @@ class Solver:
         results[rows] = found
 
     def _thoroughly(self, more: Callable[[np.ndarray], np.ndarray], results: np.ndarray) -> None:
-        doubtful = np.flatnonzero(results[:, -1] != 0)
+        first, doubtful = results.copy(), np.flatnonzero(results[:, -1] != 0)
         results[doubtful] = np.nan
         for row in doubtful[:, None]:
-            lines = replace(self.lines[row].with_nodes(more(row)), tolerance=1e-8)
-            found = _read(lines, _cut_with_strays(lines, self.exact(row)))
+            found = first[row]
+            if not self.lines.noise:  # Or else each node would cost an integral for each draw.
+                lines = replace(self.lines[row].with_nodes(more(row)), tolerance=1e-8)
+                found = _read(lines, _cut_with_strays(lines, self.exact(row)))
             if not abs(found[0, -1]) <= _MOST_MISSING:
                 break  # The variable has to be simulated anyway.
             results[row] = found
@@ -79,7 +81,8 @@ def _read(lines: Lines, pieces: Pieces) -> np.ndarray:
     """Return the answers, and any shortfall from a total of one that error does not explain."""
     total = partial(pieces.total, n_rows=len(lines.own))
     missing = 1 - total(pieces.mass)
-    is_explained = np.abs(missing) <= np.minimum(1e-6 + total(pieces.error), _MOST_MISSING)
+    error = 1e-6 + lines.noise + total(pieces.error)
+    is_explained = np.abs(missing) <= np.minimum(error, _MOST_MISSING)
     return np.column_stack([lines.answers(pieces), np.where(is_explained, 0, missing)])
 
 

@@ -107,6 +107,7 @@ class _Job:
     ) -> None:
         self._densities, self._question, self._reach = densities, question, reach
         self._nodes = FirstNodes(law, chosen, on_integers)
+        self._noise = law.noise
 
     def __call__(self, span: range, checkpoint: Checkpoint) -> np.ndarray:
         rows, nodes, densities = np.array(span), self._nodes, self._densities
@@ -119,6 +120,7 @@ class _Job:
             nodes.atoms[rows],
             None if self._reach is None else self._reach[rows],
             nodes.on_integers,
+            noise=self._noise,
         )
         if self._question.wanted == "probability":
             lines = lines.with_nodes(own[:, None])

@@ -9,7 +9,9 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.latent.marginal import Marginal
 from pymc_surprisal.latent.ownership import Effect
+from pymc_surprisal.latent.peaks import Search
 from pymc_surprisal.latent.priors import Draws
+from pymc_surprisal.latent.quadrature import NOISE
 from pymc_surprisal.likelihood.from_model import ModelLikelihood
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.symbolic.sampling import sample
@@ -17,6 +19,8 @@ from pymc_surprisal.tasks.blocks import pieces, points_per_tile
 
 _PILOT_DRAWS = 16
 _SAME_LOG_DENSITY = 1e-3
+# Other nodes may move the integral of a function that is not smooth by this much.
+_AS_BY_A_KINK = 8e-3
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,13 @@ class CompoundLikelihood(ModelLikelihood):
     """See ``integrals.paired.Replicable``."""
 
     effect: Effect | None = None
-    has_two_peaks: bool = False
+    search: Search = Search.ONE
     members: np.ndarray | None = None
     """For groups made by keys: the flat position in the data of each one's numbers, or -1."""
+
+    @property
+    def noise(self) -> float:
+        return NOISE if self._has_real_effect else 0
 
     def log_density(self, *, mark_invalid: bool = False) -> Any:
         return self._density(self.draws, trial=False, mark_invalid=mark_invalid)
@@ -49,18 +57,15 @@ class CompoundLikelihood(ModelLikelihood):
         return shown.copy(data=np.where(shown.isnull(), np.nan, full.reshape(shown.shape)))
 
     def with_peaks_counted(self) -> "CompoundLikelihood":
-        """Look for a second peak in a few draws, since looking in all would double the time."""
-        if self.effect is None or "float" not in self.effect.parameter.dtype:
+        """Try each search in a few draws, since the surer ones take several times as long."""
+        if not self._has_real_effect:
             return self
         pilot = self.thinned(_PILOT_DRAWS)
-        one, two = (replace(pilot, has_two_peaks=each).log_density() for each in (False, True))
-        tiles = [
-            each.at_draws(range(one.n_draws), self.points, lambda: None) for each in (one, two)
-        ]
-        spans = pieces(range(len(self.points)), points_per_tile(one, one.n_draws))
-        pairs = ([tile(self.points[span]) for tile in tiles] for span in spans)
-        are_same = (np.allclose(a, b, 0, _SAME_LOG_DENSITY, equal_nan=True) for a, b in pairs)
-        return replace(self, has_two_peaks=not all(are_same))
+        one, two, scan = (replace(pilot, search=search)._at_data() for search in Search)
+        if not np.allclose(two, scan, 0, _AS_BY_A_KINK, equal_nan=True):
+            return replace(self, search=Search.SCAN)
+        are_same = np.allclose(one, two, 0, _SAME_LOG_DENSITY, equal_nan=True)
+        return replace(self, search=Search.ONE if are_same else Search.TWO)
 
     def replicated(self, chosen: np.ndarray, seed: int) -> tuple[Any, np.ndarray]:
         """Simulate the data once from each chosen draw, with the effect drawn anew."""
@@ -91,6 +96,14 @@ class CompoundLikelihood(ModelLikelihood):
         numbers = np.moveaxis(np.arange(data.size).reshape(data.shape), axes, range(len(axes)))
         return numbers.reshape(self.graph.pointwise.present.size, -1)[self.points]
 
+    def _at_data(self) -> np.ndarray:
+        density = self.log_density()
+        tiles = density.at_draws(range(self.n_draws), self.points, lambda: None)
+        spans = pieces(range(len(self.points)), points_per_tile(density, self.n_draws))
+        return np.concatenate(
+            [np.empty((0, self.n_draws)), *(tiles(self.points[x]) for x in spans)]
+        )
+
     def _with_new_effects(self, effect: Effect, draws: Draws, seed: int) -> np.ndarray:
         drawn = draws[effect.parameter]
         is_own = np.isin(np.arange(drawn[..., 0].size), effect.owned[self.points])
@@ -102,7 +115,11 @@ class CompoundLikelihood(ModelLikelihood):
             return self.graph.program(draws, **options)
         own = self.effect.parameter, self.effect.owned
         program = self.graph.program(draws, effect=own, **options)
-        return program and Marginal(program, self.effect.prior, draws, self.has_two_peaks)
+        return program and Marginal(program, self.effect.prior, draws, self.search)
+
+    @property
+    def _has_real_effect(self) -> bool:
+        return self.effect is not None and "float" in self.effect.parameter.dtype
 
     @property
     def _is_univariate(self) -> bool:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from pymc_surprisal.latent import quadrature
+from pymc_surprisal.latent.peaks import Integrand, Search, beside_likelihood, climb, scanned
 from pymc_surprisal.latent.priors import Draws, Prior
-from pymc_surprisal.latent.quadrature import Integrand
 from pymc_surprisal.protocols import Checkpoint
 from pymc_surprisal.tiles.program import Program
+
+_MASS_DRAWS = 8
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,7 @@ class Marginal:
     likelihood: Program
     prior: Prior
     draws: Draws
-    has_two_peaks: bool = False
-    """Whether prior and likelihood can each hold a peak, as heavy tails do when they conflict."""
+    search: Search = Search.ONE
 
     @property
     def n_draws(self) -> int:
@@ -57,7 +58,7 @@ class Marginal:
                 drawn[np.unravel_index(elements, drawn.shape[:-1])],
                 *(each and each(elements) for each in terms),
             )
-            solve = partial(cells.solve, "float" in parameter.dtype, self.has_two_peaks, checkpoint)
+            solve = partial(cells.solve, "float" in parameter.dtype, self.search, checkpoint)
             return solve if self.likelihood.trial else solve(np.arange(len(points)), None)
 
         return tile
@@ -77,7 +78,7 @@ class _Cells:
     def solve(
         self,
         is_real: bool,
-        has_two_peaks: bool,
+        search: Search,
         checkpoint: Checkpoint,
         rows: np.ndarray,
         values: np.ndarray | None,
@@ -94,7 +95,7 @@ class _Cells:
         with np.errstate(all="ignore"):
             if is_real:
                 line = _Line(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
-                result = _over_line(prior, likelihood, line, centre, drawn, has_two_peaks)
+                result = _over_line(prior, likelihood, line, centre, drawn, search)
             else:
                 result = quadrature.integer_sum(prior, likelihood, centre)
         # Far out NaN stands for overflow. Only at a draw does it show an undefined density.
@@ -137,10 +138,14 @@ def _over_line(
     line: _Line,
     centre: np.ndarray,
     drawn: np.ndarray,
-    has_two_peaks: bool,
+    search: Search,
 ) -> np.ndarray:
     def likelihood_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
         return _finite_or_zero(likelihood(rows, line.effect(rows, position)[0]))
+
+    def prior_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        effect, log_slope = line.effect(rows, position)
+        return _finite_or_zero(prior(rows, effect) + (0 if log_slope is None else log_slope))
 
     def integrand(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
         effect, log_slope = line.effect(rows, position)
@@ -148,17 +153,16 @@ def _over_line(
         logs += prior(rows, effect)
         return _finite_or_zero(logs if log_slope is None else np.add(logs, log_slope, out=logs))
 
-    peak = quadrature.climb(integrand, line.position(centre))
-    if (is_lost := np.isneginf(peak.height)).any():  # The likelihood rules out the prior's centre.
-        peak = quadrature.climb(integrand, np.where(is_lost, line.position(drawn), peak.position))
-    if not has_two_peaks:
-        return quadrature.integral(integrand, peak)
-    summit = quadrature.climb(likelihood_alone, peak.position, peak.width)
-    # A likelihood that only levels off, as that of a count of zero, has no peak to start from.
-    is_usable = np.isfinite(integrand(np.arange(len(centre)), summit.position))
-    is_usable &= summit.width < 1e3 * peak.width
-    start = (np.where(is_usable, *pair) for pair in zip(summit[:2], peak[:2], strict=True))
-    return quadrature.integral_over_two_peaks(integrand, peak, quadrature.climb(integrand, *start))
+    first = climb(integrand, line.position(centre))
+    if (is_lost := np.isneginf(first.height)).any():  # The likelihood rules out the prior's centre.
+        start = np.where(is_lost, line.position(drawn), first.position)
+        first = climb(integrand, start, np.where(is_lost, 1, first.width))
+    peaks = [first]
+    if search is not Search.ONE:
+        peaks.append(beside_likelihood(integrand, likelihood_alone, first))
+    if search is Search.SCAN:
+        peaks += scanned(integrand, climb(prior_alone, line.position(centre)), first)
+    return quadrature.integral_over_peaks(integrand, peaks)
 
 
 def _finite_or_zero(logs: np.ndarray) -> np.ndarray:
@@ -169,13 +173,14 @@ def _finite_or_zero(logs: np.ndarray) -> np.ndarray:
 
 
 def total_mass(prior: Prior, draws: Draws, drawn: np.ndarray, elements: np.ndarray) -> np.ndarray:
-    """Integrate the prior alone in the first draw, to see that it is a proper density."""
-    prepared = _prior_at(prior, draws, range(1), elements, lambda: None)
+    """Integrate the prior alone in the first draws, to see that it is a proper density."""
+    n_draws = min(_MASS_DRAWS, drawn.shape[-1])
+    prepared = _prior_at(prior, draws, range(n_draws), elements, lambda: None)
     log_density, *terms = (each and each(elements) for each in prepared)
-    first = drawn[..., 0].ravel()[elements, None]
-    cells = _Cells(lambda rows, *_: np.zeros((len(rows), 1)), log_density, first, *terms)
+    first = drawn[..., :n_draws].reshape(-1, n_draws)[elements]
+    cells = _Cells(lambda rows, *_: np.zeros((len(rows), n_draws)), log_density, first, *terms)
     rows = np.arange(len(elements))
-    return np.exp(cells.solve(drawn.dtype.kind == "f", False, lambda: None, rows, None))
+    return np.exp(cells.solve(drawn.dtype.kind == "f", Search.SCAN, lambda: None, rows, None))
 
 
 def _prior_at(

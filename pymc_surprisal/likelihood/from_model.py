@@ -48,6 +48,10 @@ class ModelLikelihood:
         return self.graph.requirements
 
     @property
+    def noise(self) -> float:
+        return 0
+
+    @property
     def n_draws(self) -> int:
         return len(self.chains) if self.draws else 1
 

@@ -94,6 +94,28 @@ CASES = {
         lambda: pm.Normal("y", pm.Laplace("u", 0, 0.5, shape=6), ERROR, observed=Y),
         lambda: dense(stats.laplace.logpdf(GRID, 0, 0.5) + stats.norm.logpdf(Y, GRID, ERROR)),
     ),
+    "a peak on either side": (
+        lambda: pm.Normal("y", pm.Normal("u", 0.2, shape=6) ** 2, 0.1, observed=abs(Y)),
+        lambda: dense(stats.norm.logpdf(GRID, 0.2) + stats.norm.logpdf(abs(Y), GRID**2, 0.1)),
+    ),
+    "an angle": (
+        lambda: pm.VonMises("y", pm.Normal("u", 0, 4, shape=4), 30, observed=Y[:4]),
+        lambda: dense(stats.norm.logpdf(GRID, 0, 4) + stats.vonmises.logpdf(Y[:4] - GRID, 30)),
+    ),
+    "a prior with two modes": (
+        lambda: pm.Normal(
+            "y", pm.NormalMixture("u", [0.9, 0.1], [-2, 4], 0.3, shape=6), observed=Y
+        ),
+        lambda: np.log(stats.norm.pdf(Y[:, None], [-2, 4], np.hypot(0.3, 1)) @ [0.9, 0.1]),
+    ),
+    "a value in the wrong units": (
+        lambda: pm.Normal("y", pm.StudentT("u", 3, shape=6), 0.01, observed=1e9 * Y),
+        lambda: stats.t.logpdf(1e9 * Y, 3),
+    ),
+    "a scale of its own, in the wrong units": (
+        lambda: pm.Normal("y", 0, tau=pm.Gamma("u", 2, 2, shape=6), observed=1e12 * Y),
+        lambda: stats.t.logpdf(1e12 * Y, 4),
+    ),
     "other units": (
         lambda: pm.Normal("y", pm.Normal("u", 3e7, 1e5, shape=6), 1e3, observed=3e7 + 1e5 * Y),
         lambda: stats.norm.logpdf(1e5 * Y, 0, np.hypot(1e5, 1e3)),
@@ -124,6 +146,43 @@ def test_priors_and_likelihoods_far_into_the_tail(case):
         build()
     point = {"u": pm.draw(model["u"], random_seed=1)}
     assert_close(surprisal(point, model, density="loo"), -log_density(), atol=5e-3)
+
+
+def test_the_peak_may_be_where_the_likelihoods_support_ends():
+    with pm.Model() as model:
+        pm.Uniform("y", 0, pm.math.exp(pm.Normal("u", shape=6)), observed=abs(Y))
+    found = surprisal({"u": np.full(6, 3.0)}, model, density="loo")
+    assert_close(found, -0.5 - stats.norm.logsf(np.log(abs(Y)) + 1), atol=0.01)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.3, 0.5), (1, 1), (4, 4), (2, 9)])
+def test_a_counts_own_mass_and_its_ties_are_part_of_its_p(a, b):
+    trials, y = np.array([10, 1000, 50, 3, 20]), np.array([0, 990, 25, 3, 4])
+    with pm.Model() as model:
+        pm.Binomial("y", trials, pm.Beta("u", a, b, shape=5), observed=y)
+    masses = stats.betabinom.pmf(np.arange(1001)[:, None], trials, a, b)
+    own = stats.betabinom.pmf(y, trials, a, b)
+    scores = score({"u": np.full(5, 0.5)}, model, density="loo")
+    expected = (masses * (masses <= own * (1 + 1e-9))).sum(axis=0)
+    assert_close(scores["y_tail_prob"], expected, rtol=1e-3, atol=0)
+
+
+def test_a_heavy_tailed_effect_needs_no_simulation():
+    with pm.Model() as model:
+        pm.Normal("y", 0, tau=pm.Gamma("u", 2, 2, shape=6), observed=20 * Y)
+    found = score({"u": np.ones(6)}, model, density="loo")["y_tail_prob"]
+    assert_close(found, 2 * stats.t.sf(abs(20 * Y), 4), rtol=1e-3, atol=0)
+
+
+def test_nor_does_one_on_the_log_of_a_rate():
+    y = np.array([5000, 10**6])
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.StudentT("u", 4, mu=2, sigma=0.5, shape=2)), observed=y)
+    found = score({"u": np.log(y)}, model, density="loo")["y_tail_prob"]
+    # So far out, the Poisson's own spread is nothing beside the rate's. Counts end at 2**40.
+    rate = stats.t(4, 2, 0.5)
+    assert_close(found, rate.sf(np.log(y)), rtol=2e-3, atol=rate.sf(40 * np.log(2)) * 1.01)
+    assert found.attrs["assumed_method"] == "sum"
 
 
 @pytest.mark.parametrize("route", ["index", "matrix"])
