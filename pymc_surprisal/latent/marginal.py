@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit
 
 from pymc_surprisal.latent import quadrature
 from pymc_surprisal.latent.peaks import Integrand, Search, beside_likelihood, climb, scanned
 from pymc_surprisal.latent.priors import Draws, Prior
+from pymc_surprisal.latent.unbounded import Line
 from pymc_surprisal.protocols import Checkpoint
 from pymc_surprisal.tiles.program import Program
 
@@ -94,7 +94,7 @@ class _Cells:
         centre = drawn if self.centre is None else self.centre[rows]
         with np.errstate(all="ignore"):
             if is_real:
-                line = _Line(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
+                line = Line(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
                 result = _over_line(prior, likelihood, line, centre, drawn, search)
             else:
                 result = quadrature.integer_sum(prior, likelihood, centre)
@@ -108,50 +108,24 @@ class _Cells:
         return result
 
 
-@dataclass(frozen=True)
-class _Line:
-    """The map from the real line to the support of the prior."""
-
-    lower: np.ndarray | None
-    upper: np.ndarray | None
-
-    def effect(self, rows: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return the effect at a position, and the log of the derivative."""
-        if self.lower is not None and self.upper is not None:
-            lower, span = self.lower[rows], self.upper[rows] - self.lower[rows]
-            return lower + span * expit(position), np.log(span) + 2 * log_expit(position) - position
-        if self.lower is not None:
-            return self.lower[rows] + np.exp(position), position
-        if self.upper is not None:
-            return self.upper[rows] - np.exp(position), position
-        return position, None
-
-    def position(self, effect: np.ndarray) -> np.ndarray:
-        ends = [np.log(np.abs(effect - end)) for end in (self.lower, self.upper) if end is not None]
-        position = effect if not ends else ends[0] - sum(ends[1:])
-        return np.nan_to_num(position, posinf=0, neginf=0)
-
-
 def _over_line(
     prior: Integrand,
     likelihood: Integrand,
-    line: _Line,
+    line: Line,
     centre: np.ndarray,
     drawn: np.ndarray,
     search: Search,
 ) -> np.ndarray:
     def likelihood_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return _finite_or_zero(likelihood(rows, line.effect(rows, position)[0]))
+        return _finite_or_zero(likelihood(rows, line.weighed(prior, rows, position)[0]))
 
     def prior_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        effect, log_slope = line.effect(rows, position)
-        return _finite_or_zero(prior(rows, effect) + (0 if log_slope is None else log_slope))
+        return _finite_or_zero(line.weighed(prior, rows, position)[1])
 
     def integrand(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        effect, log_slope = line.effect(rows, position)
+        effect, weight = line.weighed(prior, rows, position)
         logs = likelihood(rows, effect)
-        logs += prior(rows, effect)
-        return _finite_or_zero(logs if log_slope is None else np.add(logs, log_slope, out=logs))
+        return _finite_or_zero(np.add(logs, weight, out=logs))
 
     first = climb(integrand, line.position(centre))
     if (is_lost := np.isneginf(first.height)).any():  # The likelihood rules out the prior's centre.

@@ -66,10 +66,10 @@ def find_effects(
             counts += np.bincount(pairs[0], minlength=counts.size)
     if several := np.count_nonzero(counts > 1):
         warn(
-            f"{several:,} scores of {graph.name!r} have more than one effect of their own. Only "
-            f"one of {listing(each.parameter for each in effects)} is integrated out of each, and "
-            "the others are taken from draws, so large surprisals may be off. Merge the effects "
-            "into one, or check a suspect with `refit`."
+            f"{several:,} scores of {graph.name!r} have more than one effect of their own. Each "
+            f"has one integrated out, from {listing(each.parameter for each in effects)}, and the "
+            "others taken from draws, so large surprisals may be off. Merge the effects into one, "
+            "or check a suspect with `refit`."
         )
     return effects
 

@@ -60,7 +60,7 @@ def independent_prior(name: str, example: np.ndarray, parameters: Parameters) ->
     rv = distribution_of(parameters.case, name)
     if rv is None or op_of(rv).ndim_supp or isinstance(op_of(rv), pm.Flat | pm.HalfFlat):
         return None
-    value = pt.tensor(name, dtype=rv.dtype, shape=example.shape)
+    value = pt.TensorType(rv.dtype, example.shape)(name)
     try:
         logp = pm.logp(rv, value, warn_rvs=False)
     except NotImplementedError:
@@ -103,7 +103,9 @@ def _bounds(rv: Variable) -> list[Variable | None]:
     if "float" not in rv.dtype or (transform := _transform(rv)) is None:
         return [None, None]
     ends = (pt.constant(end, dtype="float64") for end in (-np.inf, np.inf))
-    return [transform.backward(end, *rv.owner.inputs) for end in ends]
+    images = [transform.backward(end, *rv.owner.inputs) for end in ends]
+    # The transform of a variable with only an upper bound runs downwards.
+    return [pt.minimum(*images), pt.maximum(*images)]
 
 
 def _planned(shape: tuple[int, ...], draws: Draws, term: Variable | None) -> Program | None:

@@ -40,6 +40,6 @@ def _with_hidden_past(observed: Observed, hidden: np.ndarray) -> Observed:
     """Put draws in place of the hidden values, wherever those serve as the past of a series."""
     if filters_gaps(observed.rv):
         return replace(observed, completed=pt.switch(hidden, np.nan, observed.completed))
-    imputed = pt.tensor(imputed_name(observed.name), dtype=observed.rv.dtype, shape=[hidden.sum()])
+    imputed = pt.TensorType(observed.rv.dtype, [hidden.sum()])(imputed_name(observed.name))
     spread = imputed[np.maximum(np.cumsum(hidden) - 1, 0).reshape(hidden.shape)]
     return replace(observed, completed=pt.switch(hidden, spread, observed.completed))

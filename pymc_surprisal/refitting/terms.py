@@ -82,7 +82,7 @@ def _series(response: Response, kept: SharedVariable, room: np.ndarray) -> Term:
     event_axes = (..., *[None] * (observed.missing.ndim - room.ndim))
     places = np.broadcast_to(room[event_axes], observed.missing.shape).nonzero()
     start, is_kept = observed.filled[places], kept[places[: room.ndim]]
-    imputed = pt.tensor(imputed_name(response.name), dtype=start.dtype.name, shape=start.shape)
+    imputed = pt.TensorType(start.dtype.name, start.shape)(imputed_name(response.name))
     value = pt.set_subtensor(observed.completed[places], pt.switch(is_kept, start, imputed))
     # While an observation is kept, its stand-in has no part in the model but must stay nearby.
     idle = -0.5 * pt.square((imputed - start) / _typical_step(response))

@@ -80,6 +80,18 @@ CASES = {
         lambda: pm.Binomial("y", 5000, pm.Beta("u", 2, 40, shape=5), observed=COUNTS),
         lambda: stats.betabinom.logpmf(COUNTS, 5000, 2, 40),
     ),
+    "a chance that is nearly always 0 or 1": (
+        lambda: pm.Binomial("y", 5000, pm.Beta("u", 0.02, 0.05, shape=5), observed=COUNTS),
+        lambda: stats.betabinom.logpmf(COUNTS, 5000, 0.02, 0.05),
+    ),
+    "a rate that is nearly always 0": (
+        lambda: pm.Poisson("y", pm.Gamma("u", 0.001, 0.02, shape=5), observed=COUNTS),
+        lambda: stats.nbinom.logpmf(COUNTS, 0.001, 0.02 / 1.02),
+    ),
+    "an upper bound": (
+        lambda: pm.Normal("y", pm.TruncatedNormal("u", 1, 1, upper=1, shape=6), observed=Y),
+        lambda: stats.skewnorm.logpdf(Y, -1, 1, np.sqrt(2)),
+    ),
     "a scale of its own": (
         lambda: pm.Normal("y", 0, tau=pm.Gamma("u", 2, 2, shape=6), observed=10 * Y),
         lambda: stats.t.logpdf(10 * Y, 4),
@@ -146,6 +158,14 @@ def test_priors_and_likelihoods_far_into_the_tail(case):
         build()
     point = {"u": pm.draw(model["u"], random_seed=1)}
     assert_close(surprisal(point, model, density="loo"), -log_density(), atol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["1|g", "double", "a, b"])
+def test_an_effects_name_may_look_like_a_dtype(name):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal(name, shape=6), observed=Y)
+    found = surprisal({name: 0 * Y}, model, density="loo")
+    assert_close(found, -stats.norm.logpdf(Y, 0, np.sqrt(2)), atol=1e-4)
 
 
 def test_the_peak_may_be_where_the_likelihoods_support_ends():
