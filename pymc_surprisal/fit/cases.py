@@ -12,6 +12,7 @@ from pymc_surprisal.fit import bambi, bambi_frames
 from pymc_surprisal.fit.consistency import holds_fitted_data
 from pymc_surprisal.fit.containers import changed_containers, containers_of, fitted_data, given_data
 from pymc_surprisal.fit.detach import Data, Detacher
+from pymc_surprisal.fit.row_statistics import warn_of_row_statistics
 from pymc_surprisal.fit.sources import Fit
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.symbolic.graphs import depends_on
@@ -59,7 +60,9 @@ def choose_case(fit: Fit, data: Any, coords: Any, may_be_new: bool) -> Case:
     if data is None:
         if not may_be_new or holds_fitted_data(present.detacher, fit.groups):
             return present
-        return replace(present, fitted=_fitted(present))
+        fitted = _fitted(present)
+        warn_of_row_statistics(present.detacher, fitted.detacher)
+        return replace(present, fitted=fitted)
     if data is FITTED:
         return _fitted(present)
     if fit.bambi_model is not None:
@@ -99,6 +102,7 @@ def _on_containers(fitted: Case, data: Any, coords: Any) -> Case:
     if not (changed := changed_containers(new.detacher, fitted.detacher)):
         return fitted
     _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in data])
+    warn_of_row_statistics(new.detacher, fitted.detacher)
     dims = {dim for container in changed for dim in new.detacher.dims(container) if dim}
     return replace(new, fitted=fitted, unlabelled=frozenset(dims - set(new.data.coords)))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from fits import assert_close, group, predictive, regression, score
+from fits import around, assert_close, fitted, group, predictive, regression, score
 from scipy import stats
 
 import pymc_surprisal as ps
@@ -63,3 +63,38 @@ def test_containers_of_different_lengths_are_refused(rng, length):
     model["x"].set_value(np.zeros(length))
     with pytest.raises(ValueError, match=r"'y' cannot be evaluated.*every container"):
         score(idata, model, reference=earlier)
+
+
+def with_predictor(rng, derive):
+    with pm.Model() as model:
+        mean = pm.Normal("slope") * derive(pm.Data("x", rng.normal(size=(8, 3))))
+        pm.Normal("y", mean, observed=pm.Data("data", rng.normal(size=8)))
+    return model, fitted(model, {"slope": around(rng, 1.0)})
+
+
+NEW_ROWS = {"x": np.arange(6.0).reshape(2, 3), "data": [1.0, 4.0]}
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda x: (x - x.mean(axis=0))[:, 0],
+        lambda x: x[:, 1] / x[:, 1].std(),
+        lambda x: x[:, 2] / x.max(),
+    ],
+)
+def test_a_statistic_of_the_rows_gives_a_warning_on_either_route(rng, derive):
+    model, idata = with_predictor(rng, derive)
+    earlier = score(idata, model)
+    with pytest.warns(ps.SurprisalWarning, match="of 'x' over its rows"):
+        score(idata, model, data=NEW_ROWS)
+    pm.set_data(NEW_ROWS, model)
+    with pytest.warns(ps.SurprisalWarning, match="of 'x' over its rows"):
+        score(idata, model, reference=earlier)
+
+
+def test_a_statistic_within_each_row_needs_none(rng):
+    model, idata = with_predictor(rng, lambda x: x.mean(axis=1))
+    means = group(idata, "posterior")["slope"].values.reshape(-1, 1) * [1, 4]
+    found = score(idata, model, data=NEW_ROWS)["y_surprisal"]
+    assert_close(found, predictive(stats.norm.logpdf([1, 4], means)))
