@@ -112,11 +112,13 @@ def _sounder(
     """
     if (relaxed := _on_inliers(modes, best)) is None or _misfit(relaxed) < _SOUND:
         return None
+    # The entropies are those of a fit that the cluster has bent, so even the true line looks off.
+    most = max(_SOUND, _misfit(relaxed) / 2)
     fits = filter(None, (_on_inliers(modes, each) for each in others))
     sound = [
         fit
         for fit in fits
-        if _inliers(fit)[lowest(fit.surprisals, strata)].all() and _misfit(fit) < _SOUND
+        if _inliers(fit)[lowest(fit.surprisals, strata)].all() and _misfit(fit) < most
     ]
     return max(sound, key=lambda fit: _inliers(fit).sum(), default=None)
 

@@ -99,7 +99,8 @@ def test_a_failed_start_is_skipped(rng):
 class Slopes:
     """A line through zero with an sd of one. The last 150 points lie 8 sd above it, far out."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, entropy):
+        self.entropy = entropy
         self.x = np.r_[rng.normal(size=850), np.full(150, 12.0)]
         self.y = np.r_[rng.normal(size=850), rng.normal(8, 0.5, 150)]
 
@@ -108,11 +109,12 @@ class Slopes:
 
     def mode(self, kept, near):
         slope = self.x[kept] @ self.y[kept] / (self.x[kept] @ self.x[kept])
-        return Mode(slope, ((self.y - slope * self.x) ** 2 - 1) / 2, 0)
+        return Mode(slope, (self.y - slope * self.x) ** 2 / 2 - self.entropy, 0)
 
 
-def test_a_known_spread_gives_away_the_line_that_fits_half_best(rng):
-    line, strata = Slopes(rng), [Stratum(slice(0, 1000), 1, 501)]
+@pytest.mark.parametrize("entropy", [0.5, 0.45], ids=["exact entropy", "entropy of a bent fit"])
+def test_a_known_spread_gives_away_the_line_that_fits_half_best(rng, entropy):
+    line, strata = Slopes(rng, entropy), [Stratum(slice(0, 1000), 1, 501)]
     true, tilted = (np.sort((line.y - slope * line.x) ** 2)[:501].sum() for slope in (0, 2 / 3))
     assert tilted < true
     assert abs(best_mode(line, strata, rng, lambda done: None).position) < 0.1
