@@ -16,7 +16,7 @@ from pytensor.tensor import TensorType
 
 from pymc_surprisal.fit.labels import labelled
 from pymc_surprisal.fit.minibatch import without_minibatches
-from pymc_surprisal.symbolic.graphs import has_dims, rewritten, substitute
+from pymc_surprisal.symbolic.graphs import as_plain, has_dims, rewritten, substitute
 from pymc_surprisal.symbolic.survey import evaluate
 
 
@@ -107,7 +107,7 @@ def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
         if isinstance(root, SharedVariable) and has_dims(root)
     }
     [variable] = substitute([variable], containers)
-    return rewritten(variable.values if has_dims(variable) else variable, "lower_xtensor")
+    return rewritten(as_plain(variable), "lower_xtensor")
 
 
 def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

@@ -5,6 +5,7 @@ group's effect for each pair. Here a replicate and the data are compared under o
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from math import ceil
 from typing import Protocol
 
@@ -14,8 +15,8 @@ from pymc_surprisal.densities.weights import log_weights
 from pymc_surprisal.integrals.expectations import Expectations
 from pymc_surprisal.integrals.simulation import Simulated
 from pymc_surprisal.memory import require_memory
-from pymc_surprisal.protocols import Checkpoint, LogDensity, Modelled
-from pymc_surprisal.tasks.blocks import BLOCK_VALUES, pieces, points_per_tile
+from pymc_surprisal.protocols import LogDensity, Modelled
+from pymc_surprisal.tasks.blocks import BLOCK_VALUES, pieces, whole_block
 from pymc_surprisal.tasks.workers import Workers
 
 _REPLICATES = 4_000
@@ -93,12 +94,7 @@ def _evaluated(density: LogDensity, points: np.ndarray, workers: Workers) -> np.
     per_block = max(
         min(BLOCK_VALUES // max(density.values_per_draw, 8 * density.values_per_cell), 500), 1
     )
-
-    def block(draws: range, checkpoint: Checkpoint) -> np.ndarray:
-        tiles = density.at_draws(draws, points, checkpoint)
-        spans = pieces(range(len(points)), points_per_tile(density, len(draws)))
-        return np.concatenate([tiles(points[span]) for span in spans])
-
+    block = partial(whole_block, density, points)
     return np.hstack(
         list(workers.silent().run(block, pieces(range(density.n_draws), per_block), ""))
     )

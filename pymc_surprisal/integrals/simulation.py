@@ -10,7 +10,7 @@ from pymc_surprisal.densities.weights import log_weights
 from pymc_surprisal.memory import require_memory
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.protocols import Modelled, Simulator
-from pymc_surprisal.tasks.blocks import pieces, points_per_tile
+from pymc_surprisal.tasks.blocks import pieces, whole_block
 
 # Each replicate is evaluated under each draw. Both counts shrink, down to their least, so that
 # replicates x draws x the size of the data stays near the budget.
@@ -98,9 +98,7 @@ def simulated_quantiles(
 
 def _at_observed(likelihood: Modelled, points: np.ndarray) -> np.ndarray:
     density = likelihood.log_density()
-    tiles = density.at_draws(range(density.n_draws), points, lambda: None)
-    spans = pieces(range(len(points)), points_per_tile(density, density.n_draws))
-    return np.vstack([tiles(points[span]) for span in spans])
+    return whole_block(density, points, range(density.n_draws))
 
 
 def _require_dependence(name: str, simulator: Simulator, points: np.ndarray) -> None:

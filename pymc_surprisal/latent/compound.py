@@ -15,7 +15,7 @@ from pymc_surprisal.latent.quadrature import NOISE
 from pymc_surprisal.likelihood.from_model import ModelLikelihood
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.symbolic.sampling import sample
-from pymc_surprisal.tasks.blocks import pieces, points_per_tile
+from pymc_surprisal.tasks.blocks import whole_block
 
 _PILOT_DRAWS = 16
 _SAME_LOG_DENSITY = 1e-3
@@ -97,12 +97,7 @@ class CompoundLikelihood(ModelLikelihood):
         return numbers.reshape(self.graph.pointwise.present.size, -1)[self.points]
 
     def _at_data(self) -> np.ndarray:
-        density = self.log_density()
-        tiles = density.at_draws(range(self.n_draws), self.points, lambda: None)
-        spans = pieces(range(len(self.points)), points_per_tile(density, self.n_draws))
-        return np.concatenate(
-            [np.empty((0, self.n_draws)), *(tiles(self.points[x]) for x in spans)]
-        )
+        return whole_block(self.log_density(), self.points, range(self.n_draws))
 
     def _with_new_effects(self, effect: Effect, draws: Draws, seed: int) -> np.ndarray:
         drawn = draws[effect.parameter]

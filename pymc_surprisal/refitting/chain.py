@@ -12,8 +12,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Variable
 
-from pymc_surprisal.refitting.masked import as_plain
-from pymc_surprisal.symbolic.graphs import has_dims
+from pymc_surprisal.symbolic.graphs import as_plain, has_dims
 
 Point = dict[str, np.ndarray]
 """The values of the free variables, on the sampler's scale."""

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_surprisal.fit.minibatch import without_minibatches
 from pymc_surprisal.refitting.responses import Masks, Response
 from pymc_surprisal.refitting.terms import Term, free_stand_in, term_of
-from pymc_surprisal.symbolic.graphs import has_dims, rewritten, substitute
+from pymc_surprisal.symbolic.graphs import as_plain, has_dims, rewritten, substitute
 
 
 class _Gaps(NamedTuple):
@@ -58,11 +58,6 @@ def attached(graph: Variable, model: pm.Model) -> Variable:
     """Undo a ``Detacher``: put the model's random variables in place of the graph's inputs."""
     inputs = {x: as_plain(model.named_vars[x.name]) for x in explicit_graph_inputs(graph)}
     return substitute([graph], inputs)[0]
-
-
-def as_plain(variable: Variable) -> Variable:
-    """Drop the named dims of a ``pymc.dims`` variable."""
-    return variable.values if has_dims(variable) else variable
 
 
 def _imputed_jointly(model: Any, responses: Sequence[Response]) -> dict[Variable, _Gaps]:

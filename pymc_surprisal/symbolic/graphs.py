@@ -51,6 +51,11 @@ def has_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
 
+def as_plain(variable: Variable) -> Variable:
+    """Drop the named dims of a ``pymc.dims`` variable."""
+    return variable.values if has_dims(variable) else variable
+
+
 def depends_on(output: Variable, variable: Variable) -> bool:
     """Say whether the output uses the variable's values, and not just its shape."""
     shapes = [v for v in ancestors([output]) if isinstance(op_of(v), Shape | Shape_i)]

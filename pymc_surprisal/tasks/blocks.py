@@ -1,9 +1,11 @@
-"""Cut the draws x observations array, which is never built, into pieces that fit."""
+"""Cut the draws x observations array, which is seldom built, into pieces that fit."""
 
 from dataclasses import dataclass
 from math import ceil
 
-from pymc_surprisal.protocols import LogDensity
+import numpy as np
+
+from pymc_surprisal.protocols import Checkpoint, LogDensity
 
 TILE_VALUES = 2**18
 """The size of a tile's temporaries: large enough to hide Python, small enough for the cache."""
@@ -54,6 +56,15 @@ def plan_blocks(density: LogDensity, n_points: int, state_width: int) -> Blocks:
 def points_per_tile(density: LogDensity, n_draws: int) -> int:
     """Return how many observations a tile of this many draws takes."""
     return max(TILE_VALUES // max(n_draws * density.values_per_cell, density.values_per_point), 1)
+
+
+def whole_block(
+    density: LogDensity, points: np.ndarray, draws: range, checkpoint: Checkpoint = lambda: None
+) -> np.ndarray:
+    """Evaluate tile by tile and keep it all, for where the points or the draws are few."""
+    tiles = density.at_draws(draws, points, checkpoint)
+    spans = pieces(range(len(points)), points_per_tile(density, len(draws)))
+    return np.concatenate([np.empty((0, len(draws))), *(tiles(points[span]) for span in spans)])
 
 
 def pieces(whole: range, size: int) -> list[range]:
