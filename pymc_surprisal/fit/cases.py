@@ -61,7 +61,8 @@ def choose_case(fit: Fit, data: Any, coords: Any, may_be_new: bool) -> Case:
         if not may_be_new or holds_fitted_data(present.detacher, fit.groups):
             return present
         fitted = _fitted(present)
-        warn_of_row_statistics(present.detacher, fitted.detacher)
+        changed = changed_containers(present.detacher, fitted.detacher)
+        warn_of_row_statistics(changed, fitted.detacher)
         return replace(present, fitted=fitted)
     if data is FITTED:
         return _fitted(present)
@@ -102,7 +103,7 @@ def _on_containers(fitted: Case, data: Any, coords: Any) -> Case:
     if not (changed := changed_containers(new.detacher, fitted.detacher)):
         return fitted
     _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in data])
-    warn_of_row_statistics(new.detacher, fitted.detacher)
+    warn_of_row_statistics(changed, fitted.detacher)
     dims = {dim for container in changed for dim in new.detacher.dims(container) if dim}
     return replace(new, fitted=fitted, unlabelled=frozenset(dims - set(new.data.coords)))
 

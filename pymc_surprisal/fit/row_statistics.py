@@ -4,16 +4,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_surprisal.fit.containers import changed_containers
 from pymc_surprisal.fit.detach import Detacher
 from pymc_surprisal.messages import listing, warn
 from pymc_surprisal.symbolic.graphs import depends_on, op_of
 from pymc_surprisal.symbolic.survey import evaluate
 
 
-def warn_of_row_statistics(new: Detacher, fitted: Detacher) -> None:
+def warn_of_row_statistics(changed: list[Variable], fitted: Detacher) -> None:
     """Only the user knows if one is meant for each batch, as a share is, or is a fixed scale."""
-    changed = changed_containers(new, fitted)
     if used := [x for x in changed if _has_row_statistic(fitted, x)]:
         warn(
             f"The model takes a mean, sum or extreme of {listing(used)} over its rows, and that is "

@@ -117,7 +117,7 @@ def _over_line(
     search: Search,
 ) -> np.ndarray:
     def likelihood_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return _finite_or_zero(likelihood(rows, line.weighed(prior, rows, position)[0]))
+        return _finite_or_zero(likelihood(rows, line.effect(rows, position)))
 
     def prior_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
         return _finite_or_zero(line.weighed(prior, rows, position)[1])

@@ -81,15 +81,15 @@ def integral_over_peaks(integrand: Integrand, peaks: Sequence[Peak]) -> np.ndarr
         away = (position - peak.position[rows]) / peak.width[rows]
         return np.fmax(peak.height[rows] - highest[rows], REMOTE) - 3 * np.log1p(away**2 / 4)
 
-    def part(own: Peak) -> np.ndarray:
+    def part(number: int, own: Peak) -> np.ndarray:
         def shared(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-            claims = reduce(np.logaddexp, (nearness(each, rows, position) for each in peaks))
-            return integrand(rows, position) + (nearness(own, rows, position) - claims)
+            claims = [nearness(each, rows, position) for each in peaks]
+            return integrand(rows, position) + (claims[number] - reduce(np.logaddexp, claims))
 
         height = shared(np.arange(len(own.position)), own.position)
         return _around(shared, own._replace(height=height))
 
-    return reduce(np.logaddexp, map(part, peaks))
+    return reduce(np.logaddexp, (part(*each) for each in enumerate(peaks)))
 
 
 def integer_sum(prior: Integrand, likelihood: Integrand, centre: np.ndarray) -> np.ndarray:

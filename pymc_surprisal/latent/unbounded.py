@@ -20,6 +20,10 @@ class Line:
     lower: np.ndarray | None
     upper: np.ndarray | None
 
+    def effect(self, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Return the effect at a position."""
+        return self._mapped(rows, self._inner(rows, position))[0] if self._ends else position
+
     def weighed(
         self, prior: Integrand, rows: np.ndarray, position: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +34,7 @@ class Line:
         """
         if not self._ends:
             return position, prior(rows, position)
-        inner = np.clip(position, *(end[rows] for end in self._resolved))
+        inner = self._inner(rows, position)
         effect, weight = self._at(prior, rows, inner)
         if (beyond := position - inner).any():
             _, before = self._at(prior, rows, inner - _BASELINE * np.sign(beyond))
@@ -56,13 +60,20 @@ class Line:
         span = np.log(self._ends[1] - self._ends[0])
         return gaps[0] - span, span - gaps[1]
 
+    def _inner(self, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return np.clip(position, *(end[rows] for end in self._resolved))
+
     def _at(
         self, prior: Integrand, rows: np.ndarray, position: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        effect, log_slope = self._mapped(rows, position)
+        return effect, prior(rows, effect) + log_slope
+
+    def _mapped(self, rows: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         end, *other = (each[rows] for each in self._ends)
         if other:
             effect = end + (other[0] - end) * expit(position)
             log_slope = np.log(other[0] - end) + 2 * log_expit(position) - position
         else:
             effect, log_slope = end + np.exp(position) * (-1 if self.lower is None else 1), position
-        return effect, prior(rows, effect) + log_slope
+        return effect, log_slope
