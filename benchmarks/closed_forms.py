@@ -6,8 +6,8 @@ The Normal one is exact under a flat prior. The Poisson one takes its posterior 
 import numpy as np
 from scipy import special, stats
 
-from pymc_surprisal.refitting.admission import grown
-from pymc_surprisal.refitting.trimming import Mode, best_mode, lowest, stratum_of
+from pymc_surprisal.refitting.search.readmit import grown
+from pymc_surprisal.refitting.search.trim import Mode, best_mode, lowest, stratum_of
 
 DRAWS = 200
 _NODES, _WEIGHTS = special.roots_hermitenorm(15)

@@ -1,19 +1,21 @@
 """Find the anomalous observations under a fitted PyMC model."""
 
-from pymc_surprisal.effects.calls import score_effects
+from pymc_surprisal.api.events import events
+from pymc_surprisal.api.hampel import hampel
+from pymc_surprisal.api.load import load
+from pymc_surprisal.api.refit import refit
+from pymc_surprisal.api.rescore import rescore
+from pymc_surprisal.api.save import save
+from pymc_surprisal.api.score import score
+from pymc_surprisal.api.score_effects import score_effects
+from pymc_surprisal.api.summary import summary
+from pymc_surprisal.api.surprisal import surprisal
+from pymc_surprisal.api.tail_prob import tail_prob
 from pymc_surprisal.messages import SurprisalWarning
-from pymc_surprisal.plots.anomalies import plot_anomalies
-from pymc_surprisal.plots.scores import plot_scores
-from pymc_surprisal.plots.tail import plot_tail
-from pymc_surprisal.plots.threshold import plot_threshold
-from pymc_surprisal.refitting.calls import refit
-from pymc_surprisal.scores.files import load, save
-from pymc_surprisal.scores.rescoring import rescore
-from pymc_surprisal.scoring.calls import score, surprisal
-from pymc_surprisal.series.hampel_filter import hampel
-from pymc_surprisal.tables.ranking import summary
-from pymc_surprisal.tables.runs import events
-from pymc_surprisal.tails.bare import tail_prob
+from pymc_surprisal.plots.plot_anomalies import plot_anomalies
+from pymc_surprisal.plots.plot_scores import plot_scores
+from pymc_surprisal.plots.plot_tail import plot_tail
+from pymc_surprisal.plots.plot_threshold import plot_threshold
 
 __all__ = [
     "SurprisalWarning",

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.arrays.matching import Matcher
 from pymc_surprisal.messages import listing
 from pymc_surprisal.refitting.responses import Masks, Response
-from pymc_surprisal.scores.layout import scored_names
+from pymc_surprisal.results.schema import scored_names
+from pymc_surprisal.utils.labels.align import Matcher
 
 
 def masks_from(leave_out: Any, responses: Sequence[Response], others: Sequence[str]) -> Masks:

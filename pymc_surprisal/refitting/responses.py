@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_surprisal.fit import consistency
-from pymc_surprisal.fit.detach import Detacher
-from pymc_surprisal.fit.labels import Labels
-from pymc_surprisal.fit.observed import Observed, observed_names, read_observed
-from pymc_surprisal.likelihood.gaussian import EllipticalVector, as_elliptical_vector
-from pymc_surprisal.likelihood.pointwise import Pointwise, pointwise_density, unwrapped
-from pymc_surprisal.likelihood.timeseries import as_steps
+from pymc_surprisal.model.inputs import consistency
+from pymc_surprisal.model.likelihood.gp_conditionals import EllipticalVector, as_elliptical_vector
+from pymc_surprisal.model.likelihood.pointwise import Pointwise, pointwise_density, unwrapped
+from pymc_surprisal.model.likelihood.timeseries import as_steps
+from pymc_surprisal.model.variables.coords import Labels
+from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
+from pymc_surprisal.model.variables.value_graph import Detacher
 
 Masks = Mapping[str, np.ndarray]
 """For each variable, whether each observation is left out, laid out as ``Response.present``."""

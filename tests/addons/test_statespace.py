@@ -9,8 +9,8 @@ from fits import assert_close, fitted, predictive, score, surprisal
 from refitting.test_masked import without
 from scipy import stats
 
-from pymc_surprisal.likelihood.timeseries import as_steps, filters_gaps
-from pymc_surprisal.symbolic.survey import evaluate
+from pymc_surprisal.graph.dry_run import evaluate
+from pymc_surprisal.model.likelihood.timeseries import as_steps, filters_gaps
 
 statespace = pytest.importorskip("pymc_extras.statespace")
 tsa = pytest.importorskip("statsmodels.tsa.api")

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.scores.assemble import Scored, assemble
-from pymc_surprisal.scores.settings import Settings
+from pymc_surprisal.results.assemble import Scored, assemble
+from pymc_surprisal.results.settings import Settings
 
 AWKWARD = ["$a_b$", "_under", r"back\slash", "$5 & 10% of $\\x", "a^{b"]
 

@@ -6,8 +6,8 @@ from plots.reading import elements, legend, points
 from scipy import stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.scores.assemble import assemble
-from pymc_surprisal.scores.settings import Settings
+from pymc_surprisal.results.assemble import assemble
+from pymc_surprisal.results.settings import Settings
 
 
 def share_at_least(at, sample):

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from fits import around, container, fitted, group, score
 
-from pymc_surprisal.fit.sources import read_fit
+from pymc_surprisal.model.inputs.read_idata import read_fit
 from pymc_surprisal.refitting.leave_out import masks_from
 from pymc_surprisal.refitting.responses import left_out_group, read_responses
 

@@ -6,7 +6,7 @@ import pytest
 from fits import assert_close
 from scipy import stats
 
-from pymc_surprisal.refitting.masked import masked_model
+from pymc_surprisal.refitting.masked_model import masked_model
 from pymc_surprisal.refitting.responses import read_responses
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in .* contains missing values")

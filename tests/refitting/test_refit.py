@@ -12,8 +12,8 @@ from fits import OLDER_STACK, around, assert_close, fitted, group, score
 from scipy import stats
 
 from pymc_surprisal import SurprisalWarning
-from pymc_surprisal.refitting.calls import refit
-from pymc_surprisal.refitting.convergence import warn_unless_converged
+from pymc_surprisal.api.refit import refit
+from pymc_surprisal.refitting.run_sampler import warn_unless_converged
 
 Y = np.array([0.3, -0.4, 9.0, 0.8, 1.1, 0.2, 8.5, -0.7])
 OUT = Y > 5

@@ -9,8 +9,8 @@ from fits import around, fitted, group, score
 from refitting.test_refit import quickly
 
 import pymc_surprisal as ps
-from pymc_surprisal.refitting.admission import grown
-from pymc_surprisal.refitting.trimming import Mode, Stratum, best_mode, lowest, stratum_of
+from pymc_surprisal.refitting.search.readmit import grown
+from pymc_surprisal.refitting.search.trim import Mode, Stratum, best_mode, lowest, stratum_of
 
 
 def left_out(clean):

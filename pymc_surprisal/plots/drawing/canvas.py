@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import ScaledTranslation
 
 from pymc_surprisal.plots.drawing.text import keep_plain, small_font, subject
-from pymc_surprisal.scores.selection import Selection
+from pymc_surprisal.results.selection import Selection
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray
 FigureSize = tuple[float, float]

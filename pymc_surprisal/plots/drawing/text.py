@@ -9,8 +9,8 @@ from matplotlib import rcParams
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
-from pymc_surprisal.arrays.matching import only_counts
-from pymc_surprisal.scores.selection import Selection
+from pymc_surprisal.results.selection import Selection
+from pymc_surprisal.utils.labels.align import only_counts
 
 _LONGEST_LABEL = 40
 _SPECIAL_IN_TEX = re.compile(r"[$_\\%&#^{}~<>|]|[^\x00-\x7f]")

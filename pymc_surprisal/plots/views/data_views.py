@@ -11,7 +11,7 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from pymc_surprisal.plots.drawing.bands import (
+from pymc_surprisal.plots.drawing.intervals import (
     draw_crosses,
     draw_expected,
     expected_color,
@@ -29,10 +29,10 @@ from pymc_surprisal.plots.drawing.marks import (
     flag_style,
     left_out_style,
 )
-from pymc_surprisal.plots.drawing.ruler import Ruler, cell_ruler, name_codes
 from pymc_surprisal.plots.drawing.text import as_text, keep_plain, point_names
-from pymc_surprisal.plots.views.covariate import Covariate, place
-from pymc_surprisal.scores.selection import Dims, Selection
+from pymc_surprisal.plots.drawing.ticks import Ruler, cell_ruler, name_codes
+from pymc_surprisal.plots.views.x_axis import Covariate, place
+from pymc_surprisal.results.selection import Dims, Selection
 
 Positions = tuple[np.ndarray, np.ndarray]
 

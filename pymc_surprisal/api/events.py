@@ -1,0 +1,139 @@
+"""``events``: runs of flags as a table."""
+
+from collections.abc import Hashable
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_surprisal.messages import listing
+from pymc_surprisal.results.schema import recorded_by, stored_keys
+from pymc_surprisal.results.selection import Selection, select
+from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
+from pymc_surprisal.utils.labels.align import only_counts
+from pymc_surprisal.utils.labels.groupby import find_groups
+from pymc_surprisal.utils.labels.time_order import Order, find_order
+from pymc_surprisal.utils.validate import Names
+
+_COLUMNS = ("start", "end", "n_flagged", "peak", "surprisal", "tail_prob")
+
+
+def events(
+    scores: xr.Dataset, *, var_names: Names | None = None, dim: str | None = None, gap: int = 0
+) -> pd.DataFrame:
+    """Merge flags that follow each other into events.
+
+    Parameters
+    ----------
+    scores : Dataset
+        The result of :func:`score`, :func:`rescore` or :func:`hampel`.
+    var_names : str or list of str, optional
+        The observed variables to include, all by default. A leading ``~`` excludes one.
+    dim : str, optional
+        The dim, index level or coordinate along which flags are merged. By default, and for a
+        variable that lacks it, a dim of dates or else the longest; if that only numbers the rows,
+        the dates beside it. Dates are taken in order, and the series of a long panel are kept
+        apart, as in :func:`hampel`.
+    gap : int, default 0
+        The most points without a flag that may lie between two flags of one event.
+
+    Returns
+    -------
+    DataFrame
+        A row per event, the most surprising first. The columns are ``variable``, the labels along
+        the other dims, the labels ``start`` and ``end`` of the first and last flag, ``n_flagged``,
+        the label ``peak`` of the most surprising flag, and its ``surprisal`` and ``tail_prob``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_surprisal as ps
+    >>> y = np.sin(np.arange(100.0))
+    >>> y[[40, 41, 43, 80]] = [8, 12, 9, -7]
+    >>> scores = ps.hampel(y, bandwidth=15)
+    >>> ps.events(scores, gap=1)[["start", "end", "n_flagged", "peak"]]
+       start  end  n_flagged  peak
+    0     40   43          3    41
+    1     80   80          1    80
+    """
+    if isinstance(gap, bool) or not isinstance(gap, Integral) or gap < 0:
+        raise ValueError(f"gap must be a whole number of points from 0 up, not {gap!r}.")
+    selections = select(scores, var_names)
+    known = dict.fromkeys(name for each in selections for name in _lines(each))
+    if dim is not None and dim not in known:
+        raise ValueError(
+            f"dim={dim!r} is no dim or coordinate of the flags. "
+            + (f"Choose from {listing(known)}." if known else "Leave it out.")
+        )
+    return join_ranked([_events_of(scores, each, dim, int(gap)) for each in selections], _COLUMNS)
+
+
+def _lines(selection: Selection) -> list[Hashable]:
+    coords = selection.whole[f"{selection.name}_anomaly"].coords
+    return [name for name, coord in coords.items() if coord.ndim == 1]
+
+
+def _events_of(
+    scores: xr.Dataset, selection: Selection, dim: Hashable | None, gap: int
+) -> tuple[str, Columns, Columns]:
+    if not selection.dims:
+        return _lone_event(selection)
+    flags = selection.whole[f"{selection.name}_anomaly"].transpose(*selection.dims)
+    keys = stored_keys(scores, selection.name)
+    groups = find_groups(keys, flags, repr(selection.name)) if flags.size else None
+    time = dim if dim in _lines(selection) else _default_time(selection)
+    order = find_order(flags, time, groups)
+    rows, starts = _runs(selection, order, gap)
+    run, counts = np.cumsum(starts), np.diff(np.flatnonzero(starts), append=rows.size)
+    prob, surprisal = selection.field("tail_prob"), selection.field("surprisal")
+    peaks = rows[np.lexsort((-surprisal[rows], prob[rows], run))][starts]
+    places = {"start": rows[starts], "end": rows[np.roll(starts, -1)], "peak": peaks}
+    values: Columns = {key: selection.labels(order.time, at) for key, at in places.items()}
+    values |= {"n_flagged": counts, "surprisal": surprisal[peaks], "tail_prob": prob[peaks]}
+    return selection.name, _series_labels(scores, selection, order, peaks), values
+
+
+def _default_time(selection: Selection) -> Hashable:
+    """The main dim, unless that only numbers rows whose dates are beside it, as in Bambi."""
+    dim = selection.main_dim(selection.dims)
+    dates = selection.dates_beside(dim)
+    return dates if dates is not None and only_counts(selection.whole.get_index(dim)) else dim
+
+
+def _runs(selection: Selection, order: Order, gap: int) -> tuple[np.ndarray, np.ndarray]:
+    """The flagged rows, series after series and in order, and which of them start a run."""
+    flagged = selection.field("anomaly")
+    rows = np.arange(flagged.size).reshape(selection.shape(selection.dims))
+    rows = np.moveaxis(rows, selection.dims.index(order.dim), -1)[..., order.positions].ravel()
+    found = np.flatnonzero(flagged[rows])
+    line, step = np.divmod(found, max(order.positions.size, 1))
+    series = np.searchsorted(np.cumsum(order.lengths), step, side="right")
+    starts = np.ones(found.size, dtype=bool)
+    starts[1:] = (np.diff(line) > 0) | (np.diff(series) > 0) | (np.diff(step) - 1 > gap)
+    return rows[found], starts
+
+
+def _series_labels(
+    scores: xr.Dataset, selection: Selection, order: Order, rows: np.ndarray
+) -> Columns:
+    """What tells the series apart: the other dims, and in a long panel its levels or groups."""
+    whole, index = selection.whole, selection.whole.get_index(order.dim)
+    names = [key for key in label_coords(selection) if order.dim not in whole[key].dims]
+    if order.time != order.dim and order.time in index.names:
+        names += [level for level in index.names if level != order.time]
+    elif order.lengths.size > 1:
+        by = recorded_by(scores, selection.name) or []
+        if not all(key in whole.coords for key in by):
+            whole = whole.assign_coords(tail_key=stored_keys(scores, selection.name))
+            selection, by = Selection(selection.name, whole, {}), ["tail_key"]
+        names += by
+    return {key: selection.labels(key, rows) for key in names}
+
+
+def _lone_event(selection: Selection) -> tuple[str, Columns, Columns]:
+    rows = selection.ranked(flagged_only=True)
+    values: Columns = dict.fromkeys(("start", "end", "peak"), np.full(rows.size, None))
+    values |= {key: selection.field(key)[rows] for key in ("surprisal", "tail_prob")}
+    labels = {key: selection.labels(key, rows) for key in label_coords(selection)}
+    return selection.name, labels, values | {"n_flagged": np.ones(rows.size, dtype=int)}

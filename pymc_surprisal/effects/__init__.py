@@ -1,1 +1,0 @@
-"""``score_effects``: which element of a latent variable is unusual."""

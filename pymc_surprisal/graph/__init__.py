@@ -1,0 +1,1 @@
+"""Tools for PyTensor graphs: rewrite one, trace it, or evaluate part of it."""

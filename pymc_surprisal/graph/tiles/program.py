@@ -1,0 +1,204 @@
+"""A planned graph together with its draws: the log-density that the next stage consumes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_surprisal.graph.dry_run import Survey, evaluate_strictly
+from pymc_surprisal.graph.numpy_ops import read_only
+from pymc_surprisal.graph.run_node import agree
+from pymc_surprisal.graph.tiles.fallback_compiled import CompiledPart, left_to_pytensor
+from pymc_surprisal.graph.tiles.planner import Planner
+from pymc_surprisal.graph.tiles.rules import can_plan
+from pymc_surprisal.graph.tiles.steps import Step, run
+
+# Up to this many values, a parameter is copied so that its draws lie next to each other.
+_WORTH_COPYING = 2**23
+
+Results = dict[Step, np.ndarray]
+
+
+class NotPointwise(Exception):
+    """The graph cannot be evaluated with one observation changed at a time."""
+
+
+class Program:
+    """Evaluates a log-density graph tile by tile. See ``protocols.LogDensity``."""
+
+    def __init__(
+        self,
+        output: Variable,
+        survey: Survey,
+        parameters: Sequence[Variable],
+        compile_kwargs: Mapping[str, Any],
+        trial: tuple[Variable, np.ndarray] | None = None,
+        effect: tuple[Variable, np.ndarray] | None = None,
+        may_plan: bool = True,
+    ) -> None:
+        tried = [each[0] for each in (trial, effect) if each]
+        left = left_to_pytensor(
+            output,
+            survey,
+            lambda node: may_plan and can_plan(survey, node),
+            survey.descendants(*tried),
+        )
+        if not left.isdisjoint(tried):
+            raise NotPointwise
+        plan = Planner(output, survey, left | set(parameters), trial, effect)
+        outputs = [variable for variable in plan.sources if variable not in parameters]
+        # Options are passed on even with nothing to compile, so that a wrong one is never ignored.
+        self._compiled = (
+            CompiledPart(outputs, parameters, survey, compile_kwargs, may_plan)
+            if outputs or compile_kwargs
+            else None
+        )
+        self._parameters = list(parameters)
+        self._draws: list[np.ndarray] = []
+        self._sources = [plan.sources.get(variable) for variable in (*parameters, *outputs)]
+        self._points, self._trial, self._result = plan.build.points, plan.build.trial, plan.result
+        self._effect = plan.build.effect
+
+        every_step = _count_uses(plan.result)
+        per_tile = [step for step in every_step if step.by_point]
+        per_trial = [step for step in per_tile if step.by_trial]
+        self.trial, self.effect = trial, effect
+        self._per_block = [step for step in _feeding(per_tile, plan.result) if not step.by_point]
+        self._per_point = [
+            step for step in _feeding(per_trial, plan.result) if step.by_point and not step.by_trial
+        ]
+        held = [s for s in every_step if s.by_draw and s.function and not s.by_point]
+
+        self.n_draws = 1
+        self.values_per_draw = sum(prod(s.extent) for s in held) + sum(map(survey.size, outputs))
+        self.values_per_cell = max([1, *(prod(s.extent) for s in per_tile if s.by_draw)])
+        self.values_per_point = max([1, *(prod(s.extent) for s in per_tile)])
+
+    def with_draws(self, draws: Mapping[Variable, np.ndarray]) -> "Program":
+        """Return this program for other draws, which are on the last axis, without replanning."""
+        program = copy(self)
+        program._draws = [draws[parameter] for parameter in self._parameters]
+        program.n_draws = max([1, *(values.shape[-1] for values in program._draws)])
+        return program
+
+    def at_draws(
+        self, draws: range, points: np.ndarray, checkpoint: Callable[[], None]
+    ) -> Callable[[np.ndarray], Any]:
+        """Compute all that depends on these draws alone, and return the function for tiles."""
+        supplied = [values[..., draws.start : draws.stop] for values in self._draws]
+        with np.errstate(all="ignore"):
+            if self._compiled:
+                supplied += self._compiled(supplied, len(draws), checkpoint)
+            done = {
+                source: read_only(_near_in_memory(values))
+                for source, values in zip(self._sources, supplied, strict=True)
+                if source is not None
+            }
+            shared = {step: read_only(run(step, done)) for step in self._per_block}
+        return partial(
+            self._for_trials if self.trial or self.effect else self._at_points, shared, len(draws)
+        )
+
+    def _at_points(self, shared: Results, n_draws: int, points: np.ndarray) -> np.ndarray:
+        done = {**shared, self._points: read_only(points[:, None])}
+        return self._tile(done, (len(points), n_draws))
+
+    def _for_trials(
+        self, shared: Results, n_draws: int, points: np.ndarray
+    ) -> Callable[..., np.ndarray]:
+        """Compute once, for these points, all that does not depend on the trial values."""
+        done = {**shared, self._points: read_only(points[:, None])}
+        with np.errstate(all="ignore"):
+            fixed = {step: read_only(run(step, done)) for step in self._per_point}
+
+        def at_values(
+            rows: np.ndarray, values: np.ndarray | None, effects: np.ndarray | None = None
+        ) -> np.ndarray:
+            """Trial values and effects are one for each row, or one for each row and draw."""
+            done = {**shared, **{step: _rows_of(array, rows) for step, array in fixed.items()}}
+            for step, tried in ((self._trial, values), (self._effect, effects)):
+                if tried is not None:
+                    done[step] = read_only(tried.reshape(len(rows), -1))
+            return self._tile(done, (len(rows), n_draws))
+
+        return at_values
+
+    def _tile(self, done: Results, shape: tuple[int, int]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            tile = run(self._result, done)
+        if tile.shape == shape and tile.dtype == float and tile.flags.carray:
+            return tile
+        return np.array(np.broadcast_to(tile, shape), dtype=float, order="C")
+
+
+def _feeding(steps: list[Step], result: Step) -> list[Step]:
+    return list(dict.fromkeys([result, *(source for step in steps for source in step.inputs)]))
+
+
+def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if array.ndim < 2 or array.shape[-2] == 1:
+        return array
+    if len(rows) == array.shape[-2] and (np.diff(rows) == 1).all():
+        return array
+    is_one_row = (rows == rows[0]).all()
+    return read_only(array.take(rows[:1] if is_one_row else rows, axis=-2))
+
+
+def _near_in_memory(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values) if values.size <= _WORTH_COPYING else values
+
+
+def _count_uses(result: Step) -> list[Step]:
+    """Tell each step how many others use it, and return them all."""
+    found = [result]
+    for step in found:
+        for source in step.inputs:
+            if not source.uses:
+                found.append(source)
+            source.uses += 1
+    return found
+
+
+_MOST_POINTS = 32
+
+
+def agrees_with_pytensor(
+    program: Program,
+    output: Variable,
+    draws: Mapping[Variable, np.ndarray],
+    data: tuple[Variable, np.ndarray],
+    points: np.ndarray,
+) -> bool:
+    """Compare evenly spaced points in the last draw. The plan was made from the first."""
+    points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)]
+    last = {parameter: values[..., -1] for parameter, values in draws.items()}
+    ours = _last_draw(program.with_draws(draws), last, points)
+    theirs = evaluate_strictly(output, dict([data]) | last)
+    return agree(ours, np.ravel(theirs)[points], ancestors([output]))
+
+
+def untrusted(survey: Survey) -> Survey:
+    """Forget all that was computed while surveying, so that PyTensor computes it again."""
+    roots = {variable: known for variable, known in survey.known.items() if variable.owner is None}
+    return Survey(survey.nodes, survey.shapes, roots)
+
+
+def _last_draw(
+    program: Program, last: Mapping[Variable, np.ndarray], points: np.ndarray
+) -> np.ndarray:
+    draws = range(program.n_draws - 1, program.n_draws)
+    tile = program.at_draws(draws, points, lambda: None)(points)
+    if program.trial or program.effect:
+        values = effects = None
+        if program.trial:
+            values = program.trial[1].ravel()[points]
+        if program.effect:
+            parameter, owned = program.effect
+            effects = np.ravel(last[parameter])[owned.ravel()[points]]
+        tile = tile(np.arange(len(points)), values, effects)
+    return tile[:, 0]

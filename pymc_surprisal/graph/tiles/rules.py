@@ -1,0 +1,201 @@
+"""For each kind of operation, the questions that it asks of its inputs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+from pytensor import scalar
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorType
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_surprisal import compat
+from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.numpy_ops import elementwise_kernel, has_real_values, working_dtype
+from pymc_surprisal.graph.run_node import run_node
+from pymc_surprisal.graph.tiles import steps
+from pymc_surprisal.graph.tiles.builder import Builder, Index
+from pymc_surprisal.graph.tiles.steps import Step
+
+MOVES_ELEMENTS = (*compat.INDEXING_OPS, Reshape, Repeat, ExtractDiag, Split)
+_BOTH = scalar.AND | scalar.Mul
+_REDUCTIONS = {
+    "add": np.add,
+    "mul": np.multiply,
+    "maximum": np.maximum,
+    "minimum": np.minimum,
+    "and": np.logical_and,
+    "or": np.logical_or,
+}
+
+
+class Planner(Protocol):
+    """What a rule may ask of the planner."""
+
+    survey: Survey
+    build: Builder
+    follows_trial: set[Variable]
+
+    def at(self, variable: Variable, index: Index) -> Step: ...
+
+
+Rule = Callable[[Planner, Variable, Index], Step]
+
+
+def can_plan(survey: Survey, node: Apply) -> bool:
+    """Say whether there is a rule for this operation, and the shapes that it needs are fixed."""
+    varying = [v for v in (*node.inputs, *node.outputs) if v not in survey.known]
+    if any(type(v.type) is not TensorType or v in survey.ragged for v in varying):
+        return False
+    if not (has_real_values(node) and all(survey.size(v) for v in varying)):
+        return False
+    return rule_for(node, survey) is not None
+
+
+def rule_for(node: Apply, survey: Survey) -> Rule | None:
+    """Return the rule for an operation, or None if it has to be left to PyTensor."""
+    op = node.op
+    only_first_varies = all(variable in survey.known for variable in node.inputs[1:])
+    if isinstance(op, Elemwise) and elementwise_kernel(node):
+        return _elementwise
+    if isinstance(op, DimShuffle):
+        return _dimshuffle
+    if isinstance(op, CAReduce) and _reduction_ufunc(node):
+        return _reduction
+    if (
+        isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot)
+        and node.outputs[0].dtype != "bool"
+    ):
+        return _matrix_product
+    if isinstance(op, Join | MakeVector):
+        return _join
+    if isinstance(op, Alloc | SpecifyShape | ViewOp | CheckAndRaise) and only_first_varies:
+        return _first_input
+    if isinstance(op, MOVES_ELEMENTS) and only_first_varies:
+        return _moved_elements
+    if is_indexing_by_integer_arrays(node, survey):
+        return _varying_index
+    return None
+
+
+def _elementwise(planner: Planner, variable: Variable, index: Index) -> Step:
+    op, build = variable.owner.op.scalar_op, planner.build
+    inputs = [planner.at(source, index) for source in variable.owner.inputs]
+    if isinstance(op, scalar.Switch):
+        return _as_dtype(planner, variable, build.apply(np.where, *inputs))
+    if isinstance(op, _BOTH | scalar.OR) and variable.dtype == "bool" and len(inputs) == 2:
+        # As a switch on the cheaper operand, which usually settles the matter alone.
+        cheap, costly = sorted(inputs, key=lambda step: step.by_point + step.by_draw)
+        branches = (costly, cheap) if isinstance(op, _BOTH) else (cheap, costly)
+        return build.apply(np.where, cheap, *branches)
+    kernel = elementwise_kernel(variable.owner)
+    assert kernel is not None
+    return build.apply(kernel, *inputs)
+
+
+def _as_dtype(planner: Planner, variable: Variable, step: Step) -> Step:
+    """NumPy chooses a result's dtype by other rules than PyTensor does."""
+    return planner.build.apply(partial(np.asarray, dtype=working_dtype(variable.dtype)), step)
+
+
+def _first_input(planner: Planner, variable: Variable, index: Index) -> Step:
+    return planner.at(variable.owner.inputs[0], index)
+
+
+def _dimshuffle(planner: Planner, variable: Variable, index: Index) -> Step:
+    [source] = variable.owner.inputs
+    by_source_axis = dict(zip(variable.owner.op.new_order, index, strict=True))
+    return planner.at(source, tuple(by_source_axis.get(axis) for axis in range(source.ndim)))
+
+
+def _reduction_ufunc(node: Apply) -> Any:
+    name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
+    is_bitwise = name in ("and", "or") and node.outputs[0].dtype != "bool"
+    # Floats that are summed as integers are rounded term by term.
+    rounds = "float" in node.inputs[0].dtype and "int" in node.outputs[0].dtype
+    return None if is_bitwise or rounds else _REDUCTIONS.get(name)
+
+
+def _reduction(planner: Planner, variable: Variable, index: Index) -> Step:
+    node = variable.owner
+    [source] = node.inputs
+    every_axis = range(source.ndim)
+    axes = every_axis if node.op.axis is None else sorted(every_axis[a] for a in node.op.axis)
+    lengths = tuple(planner.survey.shapes[source][axis] for axis in axes)
+    depth = planner.build.depth(index)
+    reduced, kept = iter(planner.build.grid(lengths, depth)), iter(index)
+    terms = planner.at(source, tuple(next(reduced if a in axes else kept) for a in every_axis))
+    function = partial(steps.reduce_leading, _reduction_ufunc(node), lengths, depth)
+    return _as_dtype(planner, variable, planner.build.reduce(function, depth, terms))
+
+
+def _matrix_product(planner: Planner, variable: Variable, index: Index) -> Step:
+    left, right = variable.owner.inputs
+    *batch, row, column = index
+    length, depth = planner.survey.shapes[left][-1], planner.build.depth(index)
+    [inner] = planner.build.grid((length,), depth)
+    factors = planner.at(left, (*batch, row, inner)), planner.at(right, (*batch, inner, column))
+    return planner.build.reduce(partial(steps.contract, length, depth), depth, *factors)
+
+
+def _join(planner: Planner, variable: Variable, index: Index) -> Step:
+    node, build = variable.owner, planner.build
+    is_join = isinstance(node.op, Join)
+    axis, parts = compat.join_parts(node, planner.survey.known) if is_join else (0, node.inputs)
+    parts = [part for part in parts if planner.survey.size(part)]
+    lengths = [planner.survey.shapes[part][axis] if is_join else 1 for part in parts]
+    along, values = (index[axis],), []
+    for part, length, end in zip(parts, lengths, np.cumsum(lengths), strict=True):
+        within = np.clip(np.arange(sum(lengths)) - (end - length), 0, length - 1)
+        part_index = (*index[:axis], build.compose(within, along), *index[axis + 1 :])
+        values.append(planner.at(part, part_index))
+    owner = build.look_up(np.repeat(np.arange(len(parts)), lengths), along)
+    return _as_dtype(planner, variable, build.apply(steps.join, owner, *values))
+
+
+def _moved_elements(planner: Planner, variable: Variable, index: Index) -> Step:
+    """Learn where each element comes from by running the operation on element numbers."""
+    node, survey = variable.owner, planner.survey
+    source, *others = node.inputs
+    shape = survey.shapes[source]
+    numbers = np.arange(survey.size(source)).reshape(shape)
+    moved = run_node(node, [numbers, *(survey.known[other] for other in others)])[variable.index]
+    origins = np.unravel_index(moved, shape) if shape else ()
+    return planner.at(source, tuple(planner.build.compose(origin, index) for origin in origins))
+
+
+def is_indexing_by_integer_arrays(node: Apply, survey: Survey) -> bool:
+    """Say whether the brackets hold adjacent integer arrays, and else only bare colons."""
+    indices = compat.advanced_indices(node, survey.known) or []
+    arrays = [axis for axis, entry in enumerate(indices) if entry != slice(None)]
+    are_integers = all("int" in getattr(indices[axis], "dtype", "") for axis in arrays)
+    return bool(arrays) and are_integers and len(arrays) == arrays[-1] - arrays[0] + 1
+
+
+def _varying_index(planner: Planner, variable: Variable, index: Index) -> Step:
+    source, build = variable.owner.inputs[0], planner.build
+    indices = compat.advanced_indices(variable.owner, planner.survey.known) or []
+    arrays = {axis: entry for axis, entry in enumerate(indices) if not isinstance(entry, slice)}
+    first = min(arrays)
+    end = first + max(array.ndim for array in arrays.values())
+    picked = []
+    for axis, array in arrays.items():
+        length, wanted = planner.survey.shapes[source][axis], planner.at(array, index[first:end])
+        # Trial values may lie anywhere. A density that repeats then fails to sum to one.
+        is_trial = array in planner.follows_trial
+        picked.append(
+            build.apply(partial(_wrapped if is_trial else steps.from_start, length), wanted)
+        )
+    return planner.at(source, (*index[:first], *picked, *index[end:]))
+
+
+def _wrapped(length: int, index: np.ndarray) -> np.ndarray:
+    return index.astype(np.intp) % length

@@ -1,1 +1,0 @@
-"""From a fit to the graph of each observation's log-density."""

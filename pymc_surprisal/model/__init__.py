@@ -1,0 +1,1 @@
+"""From a PyMC model and its posterior to each observation's log-density."""

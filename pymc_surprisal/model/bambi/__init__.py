@@ -1,0 +1,1 @@
+"""Read a Bambi model, and build it again on other rows."""

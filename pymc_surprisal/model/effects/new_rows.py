@@ -1,0 +1,190 @@
+"""The draws that new data are scored with: the fitted ones where they apply, else the prior's."""
+
+from math import prod
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_surprisal.graph.element_dependencies import Layers, reach
+from pymc_surprisal.graph.forward_sample import sample
+from pymc_surprisal.graph.rewrite import depends_on, op_of
+from pymc_surprisal.messages import warn
+from pymc_surprisal.model.effects.conditional_prior import distribution_of, independent_prior
+from pymc_surprisal.model.effects.stale_draws import WAY_OUT, refuse_if_stale
+from pymc_surprisal.model.inputs.consistency import holds_fitted_data
+from pymc_surprisal.model.inputs.new_or_fitted import Case
+from pymc_surprisal.model.inputs.posterior import Parameters
+from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
+from pymc_surprisal.model.likelihood.pointwise import pointwise_density
+from pymc_surprisal.model.variables.coords import as_index, is_numbering
+from pymc_surprisal.model.variables.observed import observed_names, read_observed
+
+
+class NewParameters(Parameters):
+    """The parameters of one observed variable, whose pointwise log-density is ``graph``."""
+
+    def __init__(self, case: Case, graph: DensityGraph, dims: tuple[str, ...], seed: int) -> None:
+        super().__init__(case)
+        self._graph, self._dims, self._seed = graph, dims, seed
+        self._renewed: dict[str, np.ndarray] = {}
+        self.fresh: dict[str, np.ndarray] = {}
+        """For each parameter that was read, the elements that are drawn from the prior."""
+        self.require(graph.parameters, f"the likelihood of {graph.name!r}")
+        self._reach = self._reach_in(graph, self)
+        self._own = {x.name for x in graph.parameters if self._is_one_for_each_row(x)}
+
+    def _stored(self, name: str) -> np.ndarray:
+        if name not in self._renewed:
+            values, fresh = self._still_valid(name)
+            if fresh.any():
+                values = np.where(fresh[..., None], self._from_prior(name, fresh), values)
+            self._renewed[name], self.fresh[name] = values, fresh
+        return self._renewed[name]
+
+    def _still_valid(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        parameter, stored = self.describe(name), self.posterior.first_draw(name)
+        if name in self._own:
+            self._adopt_parents(name, stored.shape)
+            if independent_prior(name, self._example(name, self), self):
+                return np.zeros(1, parameter.dtype), np.ones(parameter.shape, dtype=bool)
+        refuse_if_stale(self.case, name, stored.shape)
+        values, unseen = self.posterior.seen(parameter)
+        self._check_rows(name, stored, bool(unseen.any()))
+        return values, unseen
+
+    def _adopt_parents(self, name: str, shape: tuple[int, ...]) -> None:
+        """A parent that has an element for each of the same rows belongs to them too."""
+        if (rv := distribution_of(self.case, name)) is not None:
+            names = (x.name for x in explicit_graph_inputs(rv) if x.name in self.posterior)
+            self._own.update(x for x in names if self.posterior.first_draw(x).shape == shape)
+
+    def _from_prior(self, name: str, fresh: np.ndarray) -> np.ndarray:
+        rv = distribution_of(self.case, name)
+        is_independent = independent_prior(name, self._example(name, self), self) is not None
+        if rv is None or not (is_independent or _covers_whole_rows(rv, fresh)):
+            raise ValueError(
+                f"{name!r} has no draws for the new labels, and its elements are not independent "
+                f"under a proper prior, so they cannot be integrated out. {WAY_OUT}"
+            )
+        parents = self.draws(list(explicit_graph_inputs(rv)), f"the prior of {name!r}")
+        seed = self._seed + list(self.case.fit.model.named_vars).index(name)
+        return sample(rv, parents, len(self.posterior.chains()), seed)
+
+    def _check_rows(self, name: str, stored: xr.DataArray, has_unseen: bool) -> None:
+        """The draws of a latent that runs along the rows hold only for the very same rows."""
+        layers, coords = self._reach.get(name, []), self.case.detacher.coords
+        along = [dim for dim in self.describe(name).dims if dim in self._dims]
+        named = [
+            dim
+            for dim in along
+            if not (is_numbering(coords.get(dim)) or dim in self.case.unlabelled)
+            and not is_numbering(stored.indexes.get(dim))
+        ]
+        moved = [dim for dim in named if not as_index(coords[dim]).equals(stored.indexes[dim])]
+        if layers is None and (has_unseen or moved):
+            raise ValueError(
+                f"The labels of {name!r} have changed, and each observation depends on many of "
+                f"its elements, so its draws do not carry over. {WAY_OUT}"
+            )
+        if (named != along or not along) and self._runs_along_rows(name, stored.size, bool(along)):
+            warn(
+                f"{name!r} has an element for each fitted row, and no labels show the new rows to "
+                "be the same ones, so its draws are reused by position. That is right only for "
+                f"new values of the same rows. {WAY_OUT}"
+            )
+
+    def _runs_along_rows(self, name: str, size: int, shares_a_dim: bool) -> bool:
+        """Independent effects of the sites of a panel, say, are those of groups and not of rows."""
+        rows = self._fitted_shape or self._graph.data.shape
+        if size < 2 or not (shares_a_dim or size in (*rows, prod(rows))):
+            return False
+        is_tangled = self._reach.get(name, []) is None
+        return is_tangled or independent_prior(name, self._example(name, self), self) is None
+
+    def _is_one_for_each_row(self, x: Variable) -> bool:
+        size = self.posterior.first_draw(x.name).size
+        if size < 2 or not self._reach[x.name]:
+            return False
+        if not _is_indexed(self._graph, x):
+            shape = self._graph.pointwise.present.shape
+            follows_rows = prod(shape) > 1 or size != prod(self.describe(x.name).shape)
+            return (
+                follows_rows
+                and _is_one_to_one(self._reach[x.name], shape)
+                and self._had_one_each(size)
+            )
+        # An index may point to groups or to rows, which only the fitted data can tell.
+        if self._fitted_shape is None or not self._had_one_each(size):
+            return False
+        if not (self.case.fitted and _can_recover(self.case.fitted)):
+            return False
+        graph, parameters = self._fitted_graph()
+        layers = self._reach_in(graph, parameters)[x.name]
+        return _is_one_to_one(layers, graph.pointwise.present.shape)
+
+    def _had_one_each(self, size: int) -> bool:
+        rows = self._fitted_shape
+        return rows is None or size % prod(rows[: self._graph.pointwise.present.ndim]) == 0
+
+    @property
+    def _fitted_shape(self) -> tuple[int, ...] | None:
+        name, fitted = self._graph.name, self.case.fitted
+        if name in (stored := self.case.fit.groups.get("observed_data", xr.Dataset())):
+            return stored[name].shape
+        if fitted is None or not self.case.data.values:
+            return None
+        return read_observed(
+            fitted.detacher, name, observed_names(fitted.fit.model)[name]
+        ).data.shape
+
+    def _fitted_graph(self) -> tuple[DensityGraph, Parameters]:
+        fitted, name = self.case.fitted, self._graph.name
+        assert fitted is not None
+        observed = read_observed(fitted.detacher, name, observed_names(fitted.fit.model)[name])
+        return DensityGraph(pointwise_density(observed, ()), observed.filled, {}), Parameters(
+            fitted
+        )
+
+    def _reach_in(self, graph: DensityGraph, parameters: Parameters) -> dict[str, Layers | None]:
+        examples = {x: self._example(x.name, parameters)[..., None] for x in graph.parameters}
+        survey = graph.survey(graph.logp, examples, trial=False)
+        return {x.name: reach(survey, graph.logp, x) for x in graph.parameters}
+
+    def _example(self, name: str, parameters: Parameters) -> np.ndarray:
+        """Plausible values of the right shape, from which to learn the shapes in a graph."""
+        parameter = parameters.describe(name)
+        first = self.posterior.first_draw(name).to_numpy()
+        return np.resize(first, parameter.shape).astype(parameter.dtype)
+
+
+def _can_recover(fitted: Case) -> bool:
+    groups = fitted.fit.groups
+    return "observed_data" not in groups or holds_fitted_data(fitted.detacher, groups)
+
+
+def _covers_whole_rows(rv: Variable, fresh: np.ndarray) -> bool:
+    """The rows of a multivariate distribution are independent, as for correlated slopes."""
+    if not (isinstance(op := op_of(rv), RandomVariable) and 0 < op.ndim_supp < rv.ndim):
+        return False
+    event = tuple(range(-op.ndim_supp, 0))
+    return bool((fresh.all(axis=event) == fresh.any(axis=event)).all())
+
+
+def _is_indexed(graph: DensityGraph, x: Variable) -> bool:
+    picks = (v for v in ancestors([graph.logp]) if "AdvancedSubtensor" in type(op_of(v)).__name__)
+    products = (v for v in ancestors([graph.logp]) if "Dot" in str(op_of(v)))
+    return any(depends_on(v.owner.inputs[0], x) for v in picks) or any(
+        depends_on(v, x) for v in products
+    )
+
+
+def _is_one_to_one(layers: Layers | None, shape: tuple[int, ...]) -> bool:
+    """Say whether each row has elements of its own, and no others."""
+    if not layers:
+        return False
+    elements = np.stack([np.broadcast_to(layer, shape) for layer in layers])
+    used = elements[elements >= 0]
+    return bool((elements >= 0).any(axis=0).all()) and len(np.unique(used)) == len(used)

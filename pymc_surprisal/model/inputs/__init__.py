@@ -1,0 +1,1 @@
+"""What the user passes: the posterior, the model, new data and covariates."""

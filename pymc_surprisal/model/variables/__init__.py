@@ -1,0 +1,1 @@
+"""A model's variables: which are observed, with what data and labels."""

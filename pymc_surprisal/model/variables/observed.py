@@ -1,0 +1,122 @@
+"""Find a model's observed variables as the user wrote them, with missing values put back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor import scalar
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_surprisal.graph.dry_run import evaluate
+from pymc_surprisal.graph.rewrite import op_of, substitute
+from pymc_surprisal.model.variables.accurate_cdfs import with_accurate_tails
+from pymc_surprisal.model.variables.extras_marginalize import without_states
+from pymc_surprisal.model.variables.extras_ops import gap_marker
+from pymc_surprisal.model.variables.value_graph import Detacher, shape_of
+
+
+@dataclass(frozen=True)
+class Observed:
+    """An observed variable. All but ``data`` and ``dims`` follow the axes of ``rv``."""
+
+    name: str
+    data: np.ndarray
+    """As the user gave them, with NaN in the gaps."""
+    dims: tuple[str | None, ...]
+    axes: tuple[int, ...]
+    """The axis of ``data`` that each axis of ``rv`` stands for."""
+    rv: Variable
+    completed: Variable
+    """The data with each gap filled by its imputed value, or NaN if the model has none."""
+    kept: np.ndarray | None = None
+    """If set, ``rv`` is a flat list of just the entries or rows that this mask selects."""
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.isnan(self.data).transpose(self.axes)
+
+    @property
+    def filled(self) -> np.ndarray:
+        """The data in the distribution's dtype, with zero in the gaps."""
+        return np.where(self.missing, 0, self.data.transpose(self.axes)).astype(self.rv.dtype)
+
+
+def observed_names(model: Any) -> dict[str, Variable]:
+    """Map the user's name for each observed variable to the model's random variable."""
+    return {_users_name(model, rv): rv for rv in model.observed_RVs}
+
+
+def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
+    """Read one observed variable."""
+    observed = _whole(detacher, name, rv) if name == rv.name else _with_gaps(detacher, name, rv)
+    return replace(observed, rv=with_accurate_tails(observed.rv))
+
+
+def _whole(detacher: Detacher, name: str, rv: Variable) -> Observed:
+    completed = detacher.value(rv)
+    if (marker := gap_marker(rv)) is not None:
+        completed = pt.switch(pt.eq(completed, marker), np.nan, completed)
+    # NaN can enter a data container later, and would not survive the cast to integers.
+    is_cast = isinstance(op_of(completed), scalar.Cast)
+    data, uncast = (
+        evaluate(completed),
+        evaluate(completed.owner.inputs[0] if is_cast else completed),
+    )
+    if np.isnan(uncast).any():
+        data = np.where(np.isnan(uncast), np.nan, data)
+    axes = tuple(range(data.ndim))
+    return _untransposed(
+        Observed(name, data, detacher.dims(rv), axes, without_states(detacher, rv), completed)
+    )
+
+
+def _users_name(model: Any, rv: Variable) -> str:
+    """PyMC splits data with gaps into two variables, and names their union as the user did."""
+    stem = rv.name.removesuffix("_observed")
+    is_split = f"{stem}_unobserved" in model.named_vars and any(
+        union.name == stem for union in model.deterministics
+    )
+    return stem if is_split else rv.name
+
+
+def _with_gaps(detacher: Detacher, name: str, rv: Variable) -> Observed:
+    union = filling = detacher.model.named_vars[name]
+    while len(filling.owner.inputs) == 1:
+        filling = filling.owner.inputs[0]
+    base, part = filling.owner.inputs[:2]
+    shape, values = shape_of(base), evaluate(detacher.value(rv))
+
+    def spread(entries: np.ndarray) -> np.ndarray:
+        zeros = pt.constant(np.zeros(shape, base.dtype))
+        return evaluate(substitute([filling], {base: zeros, part: pt.constant(entries)})[0])
+
+    present = spread(np.ones_like(values)).astype(bool)
+    data = np.where(present, spread(values), np.nan)
+    if isinstance(rv.owner.op, PartialObservedRV):
+        distribution, kept = detacher.distribution(rv.owner.inputs[0]), None
+    else:
+        event_axes = tuple(range(1 - rv.ndim, 0))
+        distribution, kept = detacher.distribution(rv), present.all(axis=event_axes)
+    axes = tuple(range(data.ndim))
+    return Observed(
+        name, data, detacher.dims(union), axes, distribution, detacher.value(union), kept
+    )
+
+
+def _untransposed(observed: Observed) -> Observed:
+    """Put the event axes last again, which a variable with named dims need not do."""
+    op = op_of(observed.rv)
+    if not (isinstance(op, DimShuffle) and op.is_transpose):
+        return observed
+    back = np.argsort(op.new_order).tolist()
+    return _untransposed(
+        replace(
+            observed,
+            rv=observed.rv.owner.inputs[0],
+            axes=tuple(observed.axes[axis] for axis in back),
+            completed=observed.completed.transpose(back),
+        )
+    )

@@ -1,0 +1,1 @@
+"""Take each observed variable from its log-density to its surprisals."""

@@ -1,0 +1,1 @@
+"""The scores Dataset: its settings, its flags, its layout and its files."""

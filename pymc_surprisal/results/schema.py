@@ -1,0 +1,207 @@
+"""The layout of a scores Dataset, and how to read it.
+
+Saved scores must stay readable: a change of any name or meaning here needs a new
+``FORMAT_VERSION``, and a reader for the old one.
+"""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_surprisal.messages import listing
+from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
+from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR, TAIL_EXTRAS
+from pymc_surprisal.utils.labels.groupby import find_groups
+
+FORMAT_VERSION = 1
+
+# The columns of `tail_fits`, and the suffixes of the variables that hold them with `by`.
+FIT_SUFFIXES = {
+    "tail": "tail_method",
+    "threshold": "tail_threshold",
+    "scale": "tail_scale",
+    "shape": "tail_shape",
+    "n": "tail_n",
+    "share": "tail_share",
+}
+_ESSENTIAL_SUFFIXES = ("surprisal", "tail_prob", "anomaly")
+_SUFFIXES = (
+    *_ESSENTIAL_SUFFIXES,
+    *FIT_SUFFIXES.values(),
+    *("pareto_k", "tail_prob_lower", "tail_prob_upper", "assumed_prob"),
+    *("tail_key", "tail_group", "reference_surprisal", "reference_key", "reference_point"),
+)
+
+
+def reserved_names(name: str) -> list[str]:
+    """Every variable and dim that the scores of an observed variable may add."""
+    return [f"{name}_{suffix}" for suffix in _SUFFIXES]
+
+
+def write_record(settings: Settings, extras: Mapping[str, Iterable[str]], cutoff: float) -> str:
+    """The JSON attr, which also holds the None and booleans that netCDF cannot.
+
+    ``extras`` has an entry for each variable: the suffixes of what only this call produced.
+    """
+    record = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    names, by = list(extras), describe_by(settings.by)
+    if not is_by_name(by):
+        # Where arrays are involved, the stored keys say all that there is to say.
+        by = {name: [None] for name in names if not isinstance(by, dict) or name in by}
+    record |= {"by": by, "variables": names, "cutoff": cutoff}
+    if produced := {name: list(suffixes) for name, suffixes in extras.items() if suffixes}:
+        record["extras"] = produced
+    return json.dumps({"format_version": FORMAT_VERSION, **record}, default=lambda x: x.item())
+
+
+def read_record(scores: xr.Dataset, argument: str = "scores") -> dict[str, Any]:
+    """Parse the JSON attr, refusing anything but scores in a format that we know."""
+    if not isinstance(scores, xr.Dataset):
+        raise TypeError(
+            f"{argument} must be the Dataset that score, rescore or hampel returns, not a "
+            f"{type(scores).__name__}. Open saved scores with load."
+        )
+    if SETTINGS_ATTR not in scores.attrs:
+        raise ValueError(
+            f"{argument} lacks the attr {SETTINGS_ATTR!r}, so it is not a result of score, "
+            "rescore or hampel, or an operation dropped its attrs. Pass such a result whole, or "
+            "narrowed with .sel or .isel."
+        )
+    try:
+        record = json.loads(scores.attrs[SETTINGS_ATTR])
+        is_newer = record["format_version"] > FORMAT_VERSION
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"The attr {SETTINGS_ATTR!r} of {argument} is damaged. Compute the scores again."
+        ) from error
+    if is_newer:
+        raise ValueError(
+            f"{argument} has format version {record['format_version']}, newer than version "
+            f"{FORMAT_VERSION}, which this pymc_surprisal reads. Upgrade pymc-surprisal."
+        )
+    return record
+
+
+def scored_names(scores: xr.Dataset) -> list[str]:
+    """The observed variables whose surprisals, probabilities and flags are in ``scores``."""
+    recorded = read_record(scores)["variables"]
+    needs = {name: [f"{name}_{suffix}" for suffix in _ESSENTIAL_SUFFIXES] for name in recorded}
+    if names := [name for name in recorded if all(each in scores for each in needs[name])]:
+        return names
+    raise ValueError(
+        f"The scores are complete for none of {listing(recorded)}. When selecting variables, "
+        f"keep at least {listing(needs[recorded[0]])}."
+    )
+
+
+def read_settings(scores: xr.Dataset) -> Settings:
+    """The settings of the call. A ``by`` that held arrays comes back as the stored keys."""
+    record = read_record(scores)
+    values = {field.name: record[field.name] for field in fields(Settings)}
+    values["joint"] = tuple(record["joint"] or ())
+    if not is_by_name(record["by"]):
+        keys = {name: f"{name}_tail_key" for name in record["variables"]}
+        values["by"] = {name: scores[key] for name, key in keys.items() if key in scores}
+    return Settings(**values)
+
+
+def flag_cutoff(scores: xr.Dataset) -> float:
+    """``alpha``, or the Benjamini-Hochberg cut-off that ``fdr`` came to."""
+    return float(read_record(scores)["cutoff"])
+
+
+def recorded_extras(scores: xr.Dataset, name: str) -> list[str]:
+    """The suffixes of the results that only some calls produce. A user's variables are not."""
+    return read_record(scores).get("extras", {}).get(name, [])
+
+
+def extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """Those of the results that only some calls produce which the scores still have, by suffix."""
+    present = [end for end in recorded_extras(scores, name) if f"{name}_{end}" in scores]
+    return {end: scores[f"{name}_{end}"] for end in present if not end.startswith("reference_")}
+
+
+def tail_extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """The extras that the tail depends on, which therefore must not have been dropped."""
+    recorded = recorded_extras(scores, name)
+    return {end: _require(scores, f"{name}_{end}") for end in TAIL_EXTRAS if end in recorded}
+
+
+def recorded_by(scores: xr.Dataset, name: str) -> list[str | None] | None:
+    """The names that grouped a variable, or [None] for arrays. None without groups."""
+    by = read_record(scores)["by"]
+    return by.get(name) if isinstance(by, dict) else by
+
+
+def stored_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The text label of each observation's group, over only the dims along which it varies."""
+    by, variable = recorded_by(scores, name), f"{name}_tail_key"
+    if by and variable not in scores and is_by_name(by):
+        groups = find_groups(by, scores[f"{name}_surprisal"], repr(name))
+        return None if groups is None else xr.DataArray(groups.keys(), name=variable)
+    return _require(scores, variable) if by else None
+
+
+def group_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The text label of each observation's group, shaped like its surprisal."""
+    if (keys := stored_keys(scores, name)) is None:
+        return None
+    surprisal = scores[f"{name}_surprisal"]
+    spread = keys.variable.set_dims(dict(surprisal.sizes)).transpose(*surprisal.dims)
+    return xr.DataArray(spread, surprisal.coords, name=keys.name)
+
+
+def tail_fits(scores: xr.Dataset, name: str) -> pd.DataFrame:
+    """The fit of each group, or a single row without ``by``. NaN where nothing was fitted.
+
+    Above ``threshold``, p is ``share`` times the survival function of a GPD. For "robust" that
+    is an average over many GPDs, and ``scale`` and ``shape`` are averaged likewise.
+    """
+    if not recorded_by(scores, name):
+        attrs = scores[f"{name}_tail_prob"].attrs
+        return pd.DataFrame({column: [attrs.get(column, np.nan)] for column in FIT_SUFFIXES})
+    dim = f"{name}_tail_group"
+    columns = {key: _column(scores, f"{name}_{end}", dim) for key, end in FIT_SUFFIXES.items()}
+    return pd.DataFrame(columns, index=pd.Index(_column(scores, dim, dim), name="group"))
+
+
+def reference_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The finite surprisals that the tail was taken from, if those were a reference's.
+
+    The result has one dim. With ``by``, its coordinate ``group`` holds their text labels. The
+    reference's ``tail_extras`` are coordinates too.
+    """
+    if not read_record(scores)["referenced"]:
+        return None
+    dim = f"{name}_reference_point"
+    values = xr.DataArray(_column(scores, f"{name}_reference_surprisal", dim), dims=dim)
+    for end in TAIL_EXTRAS:
+        if f"reference_{end}" in recorded_extras(scores, name):
+            values.coords[end] = (dim, _column(scores, f"{name}_reference_{end}", dim))
+    if not recorded_by(scores, name):
+        return values
+    return values.assign_coords(group=(dim, _column(scores, f"{name}_reference_key", dim)))
+
+
+def _require(scores: xr.Dataset, variable: str) -> xr.DataArray:
+    if variable not in scores.variables:
+        raise ValueError(
+            f"The scores have lost the variable {variable!r}, which describes their tail. Keep "
+            "it when selecting variables."
+        )
+    return scores[variable]
+
+
+def _column(scores: xr.Dataset, variable: str, dim: str) -> np.ndarray:
+    column = _require(scores, variable)
+    if extra := [each for each in column.dims if each != dim]:
+        raise ValueError(
+            f"{variable!r} has been spread along {listing(extra)}, as Dataset.where and concat "
+            "do, so it no longer describes one tail. Narrow the scores with .sel or .isel."
+        )
+    return np.atleast_1d(column.values)

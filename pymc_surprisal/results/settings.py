@@ -1,0 +1,96 @@
+"""The settings of a set of scores, and which of them go together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_surprisal.stats.tails.defaults import (
+    DEFAULT_FRACTIONS,
+    check_probability,
+    check_tail,
+    fraction_for,
+)
+from pymc_surprisal.utils.labels.groupby import by_parts
+
+NO_SINGLE_DENSITY = (
+    "density='mean_log' belongs to no single distribution, so it has no tail='assumed'; "
+    "density='loo' and 'predictive' have."
+)
+NARROW_WINDOWS = (
+    "hampel's tail='assumed' is refused with fdr: it takes each window's median and MAD as "
+    "exact, so its probabilities are too small unless the window is very wide."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What was asked for. Making one checks the options of the tail and the flags."""
+
+    density: str | None = "loo"  # None for the surprisals of a z: hampel and score_effects
+    joint: tuple[str, ...] = ()
+    standardize: bool = False
+    tail: str = "auto"
+    tail_fraction: float | None = None
+    by: Any = None
+    alpha: float = 0.01
+    fdr: float | None = None
+    ci_prob: float | None = None
+    referenced: bool = False  # whether the tail comes from earlier scores
+    bandwidth: int | None = None  # only for hampel
+
+    def __post_init__(self) -> None:
+        check_tail(self.tail, self.tail_fraction)
+        check_probability("alpha", self.alpha)
+        for argument in ("tail_fraction", "alpha", "fdr", "ci_prob"):
+            if (value := getattr(self, argument)) is not None:
+                check_probability(argument, value)
+                # A float32 would give other results than it does after saving and loading.
+                object.__setattr__(self, argument, float(value))
+        describe_by(self.by)
+        if self.tail in DEFAULT_FRACTIONS:
+            self.check_level(self.tail)
+        if self.tail == "assumed" and self.obstacle_to_assumed:
+            raise ValueError(f"{self.obstacle_to_assumed} Or choose tail='robust'.")
+        if self.fdr is not None and self.tail in ("gpd", "empirical") and not self.referenced:
+            raise ValueError(
+                f"fdr cannot be used with tail={self.tail!r}, which learns the tail from the very "
+                "points it judges: outliers make themselves look normal, and their probabilities "
+                "stay near 1/n. Use tail='robust' or 'auto', take the tail from a reference, or "
+                "flag by alpha."
+            )
+
+    @property
+    def obstacle_to_assumed(self) -> str | None:
+        """Why these settings rule out the model's own probabilities, if they do."""
+        if self.density == "mean_log":
+            return NO_SINGLE_DENSITY
+        if self.bandwidth is not None and self.fdr is not None:
+            return NARROW_WINDOWS
+        return None
+
+    def check_level(self, method: str) -> None:
+        """Refuse to flag beyond the part of the sample that a fitted tail describes."""
+        argument, level = ("alpha", self.alpha) if self.fdr is None else ("fdr", self.fdr)
+        if level > (fraction := fraction_for(method, self.tail_fraction)):
+            raise ValueError(
+                f"{argument}={level:g} is above tail_fraction={fraction:g}, the share of the "
+                f"surprisals that tail={method!r} is fitted to. Lower {argument}, or raise "
+                "tail_fraction."
+            )
+
+
+def describe_by(by: Any) -> Any:
+    """``by`` as JSON can hold it: a list of names with None for each array, or a dict of those."""
+    if isinstance(by, Mapping):
+        return {str(name): names for name in by if (names := _names_in(by[name]))} or None
+    return _names_in(by) or None
+
+
+def _names_in(by: Any) -> list[str | None]:
+    return [part if isinstance(part, str) else None for part in by_parts(by)]
+
+
+def is_by_name(described: Any) -> bool:
+    """Whether a described ``by`` can be applied again without the arrays it was given."""
+    lists = described.values() if isinstance(described, dict) else [described or []]
+    return not any(None in names for names in lists)

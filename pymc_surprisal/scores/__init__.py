@@ -1,1 +1,0 @@
-"""The scores Dataset: its settings, its flags and its layout."""

@@ -1,1 +1,0 @@
-"""The calls that take a model through all the stages."""

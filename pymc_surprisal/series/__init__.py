@@ -1,1 +1,0 @@
-"""Surprisals without a model, from running windows."""

@@ -1,0 +1,1 @@
+"""Integrals of prior times likelihood over a random effect."""

@@ -1,0 +1,79 @@
+"""Carry a bounded prior over to the real line, where the integral over its effect runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from pymc_surprisal.stats.over_effect.find_peaks import Integrand
+
+# How near floats come to a bound with a few digits to spare: as a share of it, and to zero.
+_NEAR, _NEAR_ZERO = 1e-12, 1e-140
+_BASELINE = 5.0
+
+
+@dataclass(frozen=True)
+class Line:
+    """The map from the real line to the support of the prior."""
+
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+
+    def effect(self, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Return the effect at a position."""
+        return self._mapped(rows, self._inner(rows, position))[0] if self._ends else position
+
+    def weighed(
+        self, prior: Integrand, rows: np.ndarray, position: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the effect at a position, and the position's log prior density.
+
+        Beta(1, 0.05) has a sixth of its mass nearer to 1 than floats can tell. There the density is
+        a power of the distance, so its log goes on along a straight line.
+        """
+        if not self._ends:
+            return position, prior(rows, position)
+        inner = self._inner(rows, position)
+        effect, weight = self._at(prior, rows, inner)
+        if (beyond := position - inner).any():
+            _, before = self._at(prior, rows, inner - _BASELINE * np.sign(beyond))
+            weight += np.where(beyond == 0, 0, (weight - before) / _BASELINE * np.abs(beyond))
+        return effect, weight
+
+    def position(self, effect: np.ndarray) -> np.ndarray:
+        """Return where an effect lies on the line, or 0 for one at a bound."""
+        ends = [np.log(np.abs(effect - end)) for end in self._ends]
+        position = effect if not ends else ends[0] - sum(ends[1:])
+        return np.nan_to_num(position, posinf=0, neginf=0)
+
+    @property
+    def _ends(self) -> list[np.ndarray]:
+        return [end for end in (self.lower, self.upper) if end is not None]
+
+    @cached_property
+    def _resolved(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest position whose effect can be told from a bound."""
+        gaps = [np.log(np.maximum(_NEAR * np.abs(end), _NEAR_ZERO)) for end in self._ends]
+        if len(gaps) == 1:
+            return gaps[0], np.full_like(gaps[0], np.inf)
+        span = np.log(self._ends[1] - self._ends[0])
+        return gaps[0] - span, span - gaps[1]
+
+    def _inner(self, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return np.clip(position, *(end[rows] for end in self._resolved))
+
+    def _at(
+        self, prior: Integrand, rows: np.ndarray, position: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        effect, log_slope = self._mapped(rows, position)
+        return effect, prior(rows, effect) + log_slope
+
+    def _mapped(self, rows: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        end, *other = (each[rows] for each in self._ends)
+        if other:
+            effect = end + (other[0] - end) * expit(position)
+            log_slope = np.log(other[0] - end) + 2 * log_expit(position) - position
+        else:
+            effect, log_slope = end + np.exp(position) * (-1 if self.lower is None else 1), position
+        return effect, log_slope

@@ -1,0 +1,121 @@
+"""The integral of prior times likelihood over one effect, for each observation and draw.
+
+SciPy's integrators would take one cell at a time, and would not find an integrand that lies many
+standard deviations from the prior's centre. Here the peaks are found first.
+The trapezoid rule around each then converges exponentially, in a coordinate that tames heavy tails.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from pymc_surprisal.stats.over_effect.find_peaks import Integrand, Peak
+
+REMOTE = -1e6
+"""Below this log-density, rounding blurs a peak, and its height is all that matters."""
+NOISE = 1e-4
+"""By how much the logs of two integrals may differ, though they are equal."""
+
+_STEP, _STRETCH = 0.8, 3.0
+_FEWEST_NODES, _MOST_NODES = 4, 60  # on each side
+_NEGLIGIBLE = 1e-4
+# The error of a smooth integrand is about the square of what doubling the step changes.
+_TOLERANCE, _MOST_HALVINGS = 3e-3, 6
+# One that needed halving may have a kink, whose error is a third of that change.
+_ROUGH_TOLERANCE = 2e-4
+_MOST_INTEGERS = 100_000
+
+
+def _around(integrand: Integrand, peak: Peak) -> np.ndarray:
+    """Return the log of the integral over the real line."""
+    # Against a top of zero, all the terms of a remote cell vanish, so it asks for no more nodes.
+    is_remote = ~(peak.height > REMOTE)
+    top = np.where(is_remote, 0, peak.height)
+
+    def term(rows: np.ndarray, x: float) -> np.ndarray:
+        offset = _STRETCH * np.sinh(x / _STRETCH)
+        own = slice(None) if len(rows) == len(top) else rows
+        logs = integrand(rows, peak.position[own] + offset * peak.width[own])
+        logs -= top[own] - np.log(np.cosh(x / _STRETCH))
+        return np.exp(np.minimum(logs, 600, out=logs), out=logs)
+
+    even, odd, ends = _first_nodes(term, np.exp(peak.height - top))
+    total = even + odd
+    rows, step = np.flatnonzero((np.abs(even - odd) > _TOLERANCE * total).any(axis=1)), _STEP
+    for _ in range(_MOST_HALVINGS):
+        if not rows.size:
+            break
+        terms = (term(rows, x) for x in np.arange(ends[0] + step / 2, ends[1], step))
+        between, before = reduce(np.add, terms) * step / _STEP, total[rows]
+        total[rows], step = (before + between) / 2, step / 2
+        rows = rows[(np.abs(between - before) > _ROUGH_TOLERANCE * (before + between)).any(axis=1)]
+    found = top + np.log(total * _STEP * peak.width)
+    return np.where(is_remote, np.maximum(found, peak.height), found)
+
+
+def _first_nodes(
+    term: Callable[[np.ndarray, float], np.ndarray], at_peak: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[float]]:
+    """Sum the even and the odd nodes, going out until the terms vanish, and return how far."""
+    sums, ends = [at_peak, np.zeros_like(at_peak)], []
+    for side in (-1, 1):
+        rows = np.arange(len(at_peak))
+        for node in range(1, _MOST_NODES):
+            terms = term(rows, side * node * _STEP)
+            sums[node % 2][slice(None) if len(rows) == len(at_peak) else rows] += terms
+            if node >= _FEWEST_NODES and not (rows := rows[(terms > _NEGLIGIBLE).any(axis=1)]).size:
+                break
+        ends.append(side * node * _STEP)
+    return sums[0], sums[1], ends
+
+
+def integral_over_peaks(integrand: Integrand, peaks: Sequence[Peak]) -> np.ndarray:
+    """Share the integrand out between the peaks, so that each part has just one."""
+    if len(peaks) == 1:
+        return _around(integrand, peaks[0])
+
+    highest = reduce(np.maximum, (each.height for each in peaks))
+
+    def nearness(peak: Peak, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        away = (position - peak.position[rows]) / peak.width[rows]
+        return np.fmax(peak.height[rows] - highest[rows], REMOTE) - 3 * np.log1p(away**2 / 4)
+
+    def part(number: int, own: Peak) -> np.ndarray:
+        def shared(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+            claims = [nearness(each, rows, position) for each in peaks]
+            return integrand(rows, position) + (claims[number] - reduce(np.logaddexp, claims))
+
+        height = shared(np.arange(len(own.position)), own.position)
+        return _around(shared, own._replace(height=height))
+
+    return reduce(np.logaddexp, (part(*each) for each in enumerate(peaks)))
+
+
+def integer_sum(prior: Integrand, likelihood: Integrand, centre: np.ndarray) -> np.ndarray:
+    """Return the log of the sum over the integers, going out from each row's centre."""
+    total, mass = np.full(centre.shape, -np.inf), np.zeros(centre.shape)
+    start = np.round(np.median(centre, axis=1, keepdims=True)).astype(np.int64)
+    going = {side: np.arange(len(centre)) for side in (1, -1)}
+    for distance in range(_MOST_INTEGERS):
+        for side, rows in going.items():
+            if rows.size:
+                value = start[rows] + (distance if side > 0 else -distance - 1)
+                own = prior(rows, value)
+                term = own + likelihood(rows, value) if (own > -np.inf).any() else own
+                term[np.isneginf(own)] = -np.inf
+                total[rows], mass[rows] = np.logaddexp(total[rows], term), mass[rows] + np.exp(own)
+                # Going on is for a term that counts, or for prior mass that is still to be found.
+                counts = (own > -np.inf) & ~(term < total[rows] - 25)
+                going[side] = rows[
+                    (counts | ((mass[rows] < 1 - 1e-6) & _may_resume(own, distance))).any(axis=1)
+                ]
+        if not any(rows.size for rows in going.values()):
+            return total
+    total[np.concatenate(list(going.values()))] = np.nan
+    return total
+
+
+def _may_resume(prior: np.ndarray, distance: int) -> np.ndarray:
+    """A categorical prior can have holes. One that is invalid has no mass anywhere."""
+    return (prior > -np.inf) | (distance < 256)

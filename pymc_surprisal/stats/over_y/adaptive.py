@@ -1,0 +1,159 @@
+"""Adaptive sums and integrals of univariate densities, for many observations at once.
+
+SciPy's integrators take one smooth function at a time and do not find where its mass lies. Here the
+density may be narrow, far away, multimodal or cut off, each evaluation costs a pass over the draws,
+and the integral wanted may be 1e-100 of the whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_surprisal.stats.over_y.panel_rule import Intervals, assess, mean_within
+from pymc_surprisal.stats.over_y.segments import Pieces, part_way
+
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From rows, in order, and values to the log-density and the surprisal of each."""
+
+TOLERANCE = 1e-5
+# Next to zero, floats would allow a jump to be halved a thousand times.
+_NARROWEST = 1e-15
+_MOST_ROUNDS = 150
+_MOST_NODES, _MOST_NOISY_NODES = 6000, 1000
+_LARGEST_INTEGER = 2.0**50
+# An effect can carry a count's mean anywhere, and beyond this its logp is lost in rounding.
+_LARGEST_NOISY_INTEGER = 2.0**40
+# Halving an interval cuts its error about this many times.
+_GAIN = 30
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to integrate each of some rows."""
+
+    unit: np.ndarray
+    """Widths are measured in asinh(y / unit), in which power-law tails are straight."""
+    level: np.ndarray
+    """The mass where the log-density is no higher than this is found to a relative accuracy."""
+    on_integers: bool = False
+    tolerance: float = TOLERANCE
+    """The most error that one interval may add to the total."""
+    is_cheap: bool = False
+    """Whether an evaluation costs less than the bookkeeping, so that rounds are worth saving."""
+    log_volume: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """From rows and values to the log of the volume that a unit length stands for."""
+    noise: float = 0
+    """The log-density's own error, if it is an integral. More accuracy than that cannot be had."""
+
+
+def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
+    """Refine each row's ``start`` nodes until no interval adds much error.
+
+    Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
+    """
+    n_rows, most_nodes = len(start), _MOST_NOISY_NODES if rule.noise else _MOST_NODES
+    finished: list[Pieces] = []
+    nodes = _evaluated(evaluate, *_first_nodes(start, rule), rule)
+    for _ in range(_MOST_ROUNDS):
+        rows, width = nodes[0].astype(int), _widths(nodes, rule)
+        found = assess(width, nodes[2], nodes[4], rule.level[rows[:-1]], rule.on_integers)
+        after, values = _new_nodes(nodes, rows, width, found, rule)
+        is_open = np.bincount(rows[after], minlength=n_rows) > 0
+        if not finished or not is_open[rows].all():
+            finished.append(_pieces(nodes[:, ~is_open[rows]], rule))
+        is_open &= np.bincount(rows, minlength=n_rows) < most_nodes
+        if not is_open.any():
+            break
+        after, values = after[is_open[rows[after]]], values[is_open[rows[after]]]
+        new = _evaluated(evaluate, rows[after], values, rule)
+        kept = np.flatnonzero(is_open[rows])
+        order = np.insert(kept, np.searchsorted(kept, after) + 1, len(rows) + np.arange(len(after)))
+        nodes = np.hstack([nodes, new]).take(order, axis=1)
+    return Pieces.joined(finished)
+
+
+def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    if rule.on_integers:
+        largest = _LARGEST_NOISY_INTEGER if rule.noise else _LARGEST_INTEGER
+        start = np.round(np.clip(start, -largest, largest))
+    # A node nearer to a pole at zero than halving can follow would leave a steep interval unsplit.
+    start = np.sort(np.where(np.abs(start) < _NARROWEST * rule.unit[:, None], 0, start), axis=1)
+    is_new = np.isfinite(start) & (np.diff(start, axis=1, prepend=np.nan) != 0)
+    return is_new.nonzero()[0], start[is_new]
+
+
+def _evaluated(evaluate: Evaluate, rows: np.ndarray, values: np.ndarray, rule: Rule) -> np.ndarray:
+    """Return nodes: their row, value, log-density, surprisal, log Jacobian and position."""
+    log_density, surprisal = evaluate(rows, values)
+    log_stretch, position = np.zeros(len(rows)), values
+    if not rule.on_integers:
+        unit = rule.unit[rows]
+        log_stretch, position = np.log(np.hypot(values, unit)), np.arcsinh(values / unit)
+    if rule.log_volume:
+        log_stretch += rule.log_volume(rows, values)
+    return np.stack([rows, values, log_density, surprisal, log_stretch, position])
+
+
+def _widths(nodes: np.ndarray, rule: Rule) -> np.ndarray:
+    rows, values, *_, position = nodes
+    width = np.where(rows[1:] == rows[:-1], np.diff(position), np.nan)
+    # Positions far from zero have too few digits for the difference of close ones.
+    close = np.flatnonzero(width < 1e-6)
+    low, high = values[close], values[close + 1]
+    width[close] = (high - low) / np.hypot((low + high) / 2, rule.unit[rows[close].astype(int)])
+    return width
+
+
+def _new_nodes(
+    nodes: np.ndarray, rows: np.ndarray, width: np.ndarray, found: Intervals, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes after which to put new ones, and the values of those."""
+    below = np.bincount(rows[:-1], found.below, len(rule.level))
+    if rule.on_integers:
+        below += np.bincount(rows, np.exp(nodes[2]) * (nodes[2] <= rule.level[rows]), len(below))
+    wanted = (TOLERANCE + rule.noise) * np.maximum(below, np.finfo(float).tiny)[rows[:-1]]
+    excess = np.maximum(found.error / rule.tolerance, found.below_error / wanted)
+    near_peak = found.near_peak & _may_hide_peaks(nodes, rows, found, rule)
+    split = np.flatnonzero(((excess > 1) | near_peak) & (width > _NARROWEST))
+
+    crossing = found.crossing[split]
+    is_crossed = (crossing > 0) & (crossing < 1) & (found.error[split] < wanted[split])
+    ways = np.full((len(split), 3), np.nan)
+    ways[:, 1] = np.where(is_crossed, np.clip(crossing, 0.01, 0.99), 0.5)
+    if rule.is_cheap:
+        ways[~is_crossed & ((excess[split] > _GAIN) | near_peak[split])] = [0.25, 0.5, 0.75]
+    after, ways = np.repeat(split, np.isfinite(ways).sum(axis=1)), ways[np.isfinite(ways)]
+    low, high = nodes[1, after], nodes[1, after + 1]
+    values = part_way(low, high, ways, rule.unit[rows[after]])
+    if rule.on_integers:
+        values = np.clip(np.round(values), low + 1, high - 1)
+    is_repeat = (np.diff(values, prepend=np.nan) == 0) & (np.diff(after, prepend=-1) == 0)
+    is_new = (low < values) & (values < high) & ~is_repeat
+    return after[is_new], values[is_new]
+
+
+def _may_hide_peaks(
+    nodes: np.ndarray, rows: np.ndarray, found: Intervals, rule: Rule
+) -> np.ndarray | bool:
+    """Far out, an integral's noise makes false peaks without end. So ask if mass is missing."""
+    if not rule.noise:
+        return True
+    total = np.bincount(rows[:-1], found.mass, len(rule.level))
+    total += np.bincount(rows, np.exp(nodes[2]) * rule.on_integers, len(total))
+    return (total < 1 - 10 * rule.noise)[rows[:-1]]
+
+
+def _pieces(nodes: np.ndarray, rule: Rule) -> Pieces:
+    """Return the intervals, ending each row with an empty one, and the integers at their ends."""
+    nodes = np.hstack([nodes, np.full((len(nodes), 1), -1.0)])
+    rows, (_, values, log_density, surprisal, log_stretch, _) = nodes[0, :-1].astype(int), nodes
+    width, level = _widths(nodes, rule), rule.level[rows]
+    found = assess(width, log_density, log_stretch, level, rule.on_integers)
+    mean = mean_within(surprisal, width, found, rule.on_integers)
+    at_low = rows, values[:-1], np.where(np.isnan(width), values[:-1], values[1:]), log_density[:-1]
+    pieces = Pieces(*at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge)
+    if not rule.on_integers:
+        return pieces
+    at_nodes = Pieces.at_points(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
+    return Pieces.joined([pieces[pieces.mass > 0], at_nodes])

@@ -1,0 +1,243 @@
+"""Questions about multivariate Normal and Student-t rows, answered along lines through them.
+
+Under one draw, the distance of a row from its mean follows the chi-square or the F law. Mixed over
+draws, f is still an ellipse but for terms of second order in the posterior's spread, so the law of
+that distance is read off f along the ray from its centre through the row. Where f is no ellipse,
+that is the exact tail probability given the row's direction.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+from scipy import special
+
+from pymc_surprisal.protocols import Checkpoint, Ellipses, Modelled, RowParameter
+from pymc_surprisal.stats.over_draws.reduction import AllDraws
+from pymc_surprisal.stats.over_draws.weights import log_sum_rows, log_weights
+from pymc_surprisal.stats.over_y.draw_mixture import Mixture, equally_mixed
+from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS
+from pymc_surprisal.stats.over_y.problem import Lines, Question
+from pymc_surprisal.stats.over_y.solver import MANY_DRAWS, Solver
+from pymc_surprisal.stats.over_y.start_nodes import LADDER
+from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, TILE_VALUES, pieces
+from pymc_surprisal.utils.parallel.workers import Workers
+
+# If f is an ellipse, every ray stands for a mass of one. The typical one may be this far off.
+_MOST_DEFORMED = 0.05
+_RADII = np.concatenate([[1e-100, 1e-8, 1e-3], np.geomspace(0.05, 4, 16), [10, 1e2, 1e4, 1e100]])
+
+
+def solve_ellipses(
+    likelihood: Modelled,
+    density: str,
+    question: Question,
+    chosen: np.ndarray,
+    surprisal: np.ndarray,
+    workers: Workers,
+) -> tuple[np.ndarray, str] | None:
+    """Return the answers as (points, numbers in one, the question's width), and the method's name.
+
+    Quantiles are those of each component given the others. Other questions have one number.
+    """
+    if density == "mean_log" or (ellipses := likelihood.ellipses()) is None:
+        return None
+    size, n_draws = ellipses.rows.shape[1], likelihood.n_draws
+    if n_draws * size**2 > 8 * BLOCK_VALUES:
+        return None
+    job = _Job(ellipses, density, question, chosen, surprisal[chosen], n_draws)
+    per_row = n_draws * size ** (2 if np.ptp(ellipses.scale.starts) else 1)
+    tasks = pieces(range(len(chosen)), int(np.clip(4 * TILE_VALUES // per_row, 1, 256)))
+    title = f"Finding the {question.wanted} of {likelihood.name}"
+    with closing(workers.run(job, tasks, title)) as parts:
+        results = np.concatenate(list(parts))
+    if np.median(np.nan_to_num(np.abs(results[..., -1]), nan=1)) > _MOST_DEFORMED:
+        return None
+    return results[..., :-1], "chi-square" if ellipses.nu is None else "F"
+
+
+@dataclass(frozen=True)
+class _Bells:
+    """Each draw's log-density along one line through each row. The arrays are rows x draws."""
+
+    top: np.ndarray
+    centre: np.ndarray
+    narrowness: np.ndarray
+    power: np.ndarray | None
+    """The exponent of a Student-t density. It may have a single row."""
+
+    def __call__(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        tile = self.centre[rows]
+        tile -= values[:, None]
+        tile *= tile
+        tile *= self.narrowness[rows]
+        if self.power is not None:
+            np.log1p(tile, out=tile)
+            tile *= self.power[rows] if len(self.power) > 1 else self.power
+        return np.subtract(self.top[rows], tile, out=tile)
+
+    def normalised(self) -> "_Bells":
+        shape = np.log(np.pi) / 2 if self.power is None else special.betaln(0.5, self.power - 0.5)
+        return replace(self, top=np.log(self.narrowness) / 2 - shape)
+
+    def thinned(self, count: int) -> "_Bells":
+        kept = np.linspace(0, self.top.shape[1] - 1, count).round().astype(int)
+        arrays = (x.take(kept, axis=1) for x in (self.top, self.centre, self.narrowness))
+        power = None if self.power is None else self.power.take(kept, axis=1)
+        return _Bells(next(arrays), next(arrays), next(arrays), power)
+
+
+class _Rows:
+    """Some rows under every draw. Arrays have rows first, or one for all, and draws last."""
+
+    def __init__(
+        self, data: np.ndarray, mean: np.ndarray, scale: np.ndarray, nu: np.ndarray | None = None
+    ) -> None:
+        self.size, self.nu, self.scale = data.shape[1], nu, scale
+        self.residual = data[..., None] - mean
+        factor = np.linalg.cholesky(np.moveaxis(scale, -1, 1))
+        self.whitening = np.ascontiguousarray(np.moveaxis(np.linalg.inv(factor), 1, -1))
+        self.white = np.einsum("rijs,rjs->ris", self.whitening, self.residual)
+        self.distance = np.einsum("ris,ris->rs", self.white, self.white)
+        self._top = np.log(np.einsum("riis->ris", self.whitening)).sum(axis=1)
+        if nu is None:
+            self._top = self._top - self.size / 2 * np.log(2 * np.pi)
+        else:
+            gammas = special.gammaln((nu + self.size) / 2) - special.gammaln(nu / 2)
+            self._top = self._top + gammas - self.size / 2 * np.log(np.pi * nu)
+
+    def log_density(self, distance: np.ndarray) -> np.ndarray:
+        """Return the log-density at these squared Mahalanobis distances."""
+        if self.nu is None:
+            return self._top - distance / 2
+        return self._top - (self.nu + self.size) / 2 * np.log1p(distance / self.nu)
+
+    def tail_probability(self) -> np.ndarray:
+        if self.nu is None:
+            return special.chdtrc(self.size, self.distance)
+        return special.fdtrc(self.size, self.nu, self.distance / self.size)
+
+    def along(self, white_step: np.ndarray, own: np.ndarray) -> _Bells:
+        """Return the lines on which the rows lie at ``own``, given one whitened step along them."""
+        length = np.einsum("ris,ris->rs", white_step, white_step)
+        offset = np.einsum("ris,ris->rs", white_step, self.white) / length
+        nearest = np.maximum(self.distance - length * offset**2, 0)
+        narrowness = length / (2 if self.nu is None else self.nu + nearest)
+        power = None if self.nu is None else (self.nu + self.size) / 2
+        narrowness = np.ascontiguousarray(np.broadcast_to(narrowness, offset.shape))
+        return _Bells(self.log_density(nearest), own[:, None] - offset, narrowness, power)
+
+
+class _Job:
+    def __init__(
+        self,
+        ellipses: Ellipses,
+        density: str,
+        question: Question,
+        chosen: np.ndarray,
+        surprisal: np.ndarray,
+        n_draws: int,
+    ) -> None:
+        self._density, self._question, self._surprisal = density, question, surprisal
+        self._data = ellipses.rows[chosen].astype(float)
+        given = [x for x in (ellipses.mean, ellipses.scale, ellipses.nu) if x is not None]
+        self._parameters = [_Parameter(each, chosen, n_draws) for each in given]
+
+    def __call__(self, span: range, checkpoint: Checkpoint) -> np.ndarray:
+        data, question = self._data[span], self._question
+        by_component = question.wanted == "quantiles" or data.shape[1] == 1
+        try:
+            rows = _Rows(data, *(each.at(span, checkpoint) for each in self._parameters))
+        except np.linalg.LinAlgError:
+            return np.full(
+                (len(span), data.shape[1] if by_component else 1, question.width + 1), np.nan
+            )
+        at_observed = rows.log_density(rows.distance)
+        weights = log_weights(self._density, at_observed)
+        if question.wanted == "probability" and weights.shape[1] == 1:
+            results = np.stack([rows.tail_probability(), np.zeros((len(span), 1))], axis=-1)
+        elif by_component:
+            each = [_component(rows, k, data[:, k], weights, question) for k in range(rows.size)]
+            results = np.stack([_solve(*problem, checkpoint) for problem in each], axis=1)
+        else:
+            results = _solve(*_rays(rows, weights, question), checkpoint)[:, None]
+        # The parameters come from the graph of a replicate, which a `logp` is free to contradict.
+        own = -log_sum_rows(at_observed + weights)
+        results[~np.isclose(own, self._surprisal[span], rtol=1e-4, atol=1e-3)] = np.nan
+        return results
+
+
+class _Parameter:
+    def __init__(self, parameter: RowParameter, chosen: np.ndarray, n_draws: int) -> None:
+        self._shape, self._starts, self._n_draws = (
+            parameter.shape,
+            parameter.starts[chosen],
+            n_draws,
+        )
+        self._all_draws = AllDraws(parameter.elements, self._elements(np.unique(self._starts)))
+
+    def at(self, span: range, checkpoint: Checkpoint) -> np.ndarray:
+        """Return its draws for these rows, or for just one if all share them."""
+        starts = self._starts[span]
+        starts = starts if np.ptp(starts) else starts[:1]
+        tiles, elements = self._all_draws.tiles(checkpoint), self._elements(starts)
+        per_tile = max(TILE_VALUES // self._n_draws, 1)
+        values = np.vstack([tiles(elements[x]) for x in pieces(range(len(elements)), per_tile)])
+        shape = (len(starts), *self._shape)
+        return np.broadcast_to(values.reshape(*shape, -1), (*shape, self._n_draws))
+
+    def _elements(self, starts: np.ndarray) -> np.ndarray:
+        return (starts[:, None] + np.arange(prod(self._shape))).ravel()
+
+
+def _rays(rows: _Rows, weights: np.ndarray, question: Question) -> tuple[Lines, _Bells, np.ndarray]:
+    """Return f along the ray from its centre through each row, measured in f's own ellipse."""
+    shares, size = np.exp(weights), rows.size
+    outward = (rows.residual @ shares[..., None])[..., 0]
+    moves = rows.residual - outward[..., None]
+    shape = (rows.scale @ shares[:, None, :, None])[..., 0] + moves * shares[:, None] @ moves.mT
+    is_central = ~outward.any(axis=1)
+    outward[is_central, 0] = 1e-20 * np.sqrt(shape[is_central, 0, 0])
+    radius = np.sqrt((outward[:, None] @ np.linalg.solve(shape, outward[..., None]))[:, 0, 0])
+    bells = rows.along(np.einsum("rijs,rj->ris", rows.whitening, outward / radius[:, None]), radius)
+    # As a density of the whitened row, which shifts its entropy but no probability.
+    log_root = np.linalg.slogdet(shape)[1] / 2
+    bells = replace(bells, top=bells.top + log_root[:, None])
+    start = np.column_stack([np.tile(np.sqrt(size) * _RADII, (len(radius), 1)), radius])
+    unit, no_atoms = np.full(len(radius), 1e-150), np.empty((len(radius), 0))
+    lines = Lines(question, radius, start, unit, no_atoms, log_volume=_log_sphere(size))
+    return replace(lines, entropy_offset=log_root), bells, weights
+
+
+def _log_sphere(size: int) -> Callable[[np.ndarray], np.ndarray]:
+    unit_sphere = np.log(2) + size / 2 * np.log(np.pi) - special.gammaln(size / 2)
+    return lambda radius: unit_sphere + (size - 1) * np.log(radius)
+
+
+def _component(
+    rows: _Rows, number: int, own: np.ndarray, weights: np.ndarray, question: Question
+) -> tuple[Lines, _Bells, np.ndarray]:
+    """Return f of one component given the others, which favour the draws that fit them."""
+    joint = rows.along(rows.whitening[:, :, number], own)
+    bells = joint.normalised()
+    weights = weights + joint.top - bells.top
+    weights -= log_sum_rows(weights.copy())[:, None]
+    shares = np.exp(weights)
+    centre, spread = (shares * bells.centre).sum(axis=1), 1 / (shares * np.exp(bells.top)).sum(1)
+    start = centre[:, None] + spread[:, None] * LADDER
+    start = np.column_stack([start, bells.centre.min(axis=1), bells.centre.max(axis=1), own])
+    return Lines(question, own, start, spread, np.empty((len(own), 0))), bells, weights
+
+
+def _solve(lines: Lines, bells: _Bells, weights: np.ndarray, checkpoint: Checkpoint) -> np.ndarray:
+    n_rows, n_draws = weights.shape
+    per_tile, pilot = max(TILE_VALUES // (2 * n_draws), 1), None
+    if n_draws >= MANY_DRAWS:
+        few = bells.thinned(PILOT_DRAWS)
+        pilot = equally_mixed(
+            few, n_rows, PILOT_DRAWS, TILE_VALUES // (4 * PILOT_DRAWS), checkpoint
+        )
+    exact = Mixture(bells, weights, per_tile, checkpoint)
+    return Solver(lines, exact.of_rows, per_tile, pilot).solve()

@@ -1,0 +1,105 @@
+"""Univariate densities cut into pieces of known mass, and what can be read from those."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pymc_surprisal.stats.over_y.panel_rule import way_to_share
+
+# A CDF that misses a level by no more than rounding has reached it.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """One entry for each interval or point mass, of any number of densities."""
+
+    row: np.ndarray
+    """The density that the piece belongs to."""
+    low: np.ndarray
+    high: np.ndarray
+    log_density: np.ndarray
+    """At ``low``."""
+    mass: np.ndarray
+    error: np.ndarray
+    below: np.ndarray
+    """The part of the mass where the density is no higher than the level."""
+    surprisal: np.ndarray
+    """Its mean within the piece."""
+    rise: np.ndarray
+    bulge: np.ndarray
+
+    @classmethod
+    def at_points(
+        cls,
+        row: np.ndarray,
+        values: np.ndarray,
+        log_mass: np.ndarray,
+        surprisal: np.ndarray,
+        level: np.ndarray,
+    ) -> "Pieces":
+        """Return point masses."""
+        mass, zero = np.exp(log_mass), np.zeros(len(row))
+        below, surprisal = mass * (log_mass <= level), np.where(mass > 0, surprisal, 0)
+        return cls(row, values, values, log_mass, mass, zero, below, surprisal, zero, zero)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+        return cls(*(np.concatenate([getattr(p, x.name) for p in parts]) for x in fields(cls)))
+
+    def __getitem__(self, index: np.ndarray) -> "Pieces":
+        return Pieces(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def total(self, terms: np.ndarray, n_rows: int) -> np.ndarray:
+        """Add up one term for each piece, by row."""
+        return np.bincount(self.row, terms, n_rows)
+
+    def in_order(self) -> "Pieces":
+        """Sort by row, and then from left to right."""
+        return self[np.lexsort((self.high, self.low, self.row))]
+
+    def table(self, terms: np.ndarray, n_rows: int, padding: float) -> np.ndarray:
+        """Lay one term for each of these sorted pieces out by row."""
+        column = np.arange(len(self.row)) - np.searchsorted(self.row, np.arange(n_rows))[self.row]
+        table = np.full((n_rows, column.max(initial=0) + 1), padding, dtype=float)
+        table[self.row, column] = terms
+        return table
+
+
+def quantiles_of(
+    pieces: Pieces, levels: Sequence[float], unit: np.ndarray, on_integers: bool
+) -> np.ndarray:
+    """Return for each row the smallest values at which the CDF reaches the levels."""
+    pieces, n_rows = pieces[pieces.mass > 0].in_order(), len(unit)
+    passed = pieces.table(pieces.mass, n_rows, 0).cumsum(axis=1)
+    rows = np.flatnonzero(passed[:, -1] > 0)
+    results = np.full((n_rows, len(levels)), np.nan)
+    for column, level in enumerate(levels):
+        wanted = passed[rows, -1] * level * (1 - _ROUNDING)
+        before = (passed[rows] < wanted[:, None]).sum(axis=1)
+        found = pieces[np.searchsorted(pieces.row, rows) + before]
+        share = np.clip((wanted - passed[rows, before]) / found.mass + 1, 0, 1)
+        within = _integer_within(found, share) if on_integers else _within(found, share, unit[rows])
+        results[rows, column] = np.where(found.low == found.high, found.low, within)
+    return results
+
+
+def _within(found: Pieces, share: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return part_way(found.low, found.high, way_to_share(share, found.rise, found.bulge), unit)
+
+
+def _integer_within(found: Pieces, share: np.ndarray) -> np.ndarray:
+    """Each integer strictly between two nodes stands for the half step on either side of it."""
+    count = found.high - found.low - 1
+    inner = count / (count + 1)
+    way = way_to_share(share, found.rise * inner, found.bulge * inner**2)
+    return found.low + np.clip(np.ceil(way * count), 1, count)
+
+
+def part_way(low: np.ndarray, high: np.ndarray, way: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Go this share of the way from ``low`` to ``high``, in the coordinate asinh(y / unit)."""
+    start = np.arcsinh(low / unit)
+    width = np.arcsinh(high / unit) - start
+    # Far from zero that coordinate has fewer digits than y, but a short way is straight in both.
+    return np.where(width < 1e-6, low + way * (high - low), unit * np.sinh(start + way * width))

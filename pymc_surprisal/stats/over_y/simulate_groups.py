@@ -1,0 +1,100 @@
+"""What the model expects of a group, from one replicate of the data for each draw.
+
+Judging every replicate under every draw, as ``simulation`` does, would take an integral over the
+group's effect for each pair. Here a replicate and the data are compared under one draw only.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from math import ceil
+from typing import Protocol
+
+import numpy as np
+
+from pymc_surprisal.protocols import LogDensity, Modelled
+from pymc_surprisal.stats.over_draws.weights import log_weights
+from pymc_surprisal.stats.over_y.expectations import Expectations
+from pymc_surprisal.stats.over_y.simulate import Simulated
+from pymc_surprisal.utils.memory import require_memory
+from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, pieces, whole_block
+from pymc_surprisal.utils.parallel.workers import Workers
+
+_REPLICATES = 4_000
+_REPLICATES_FOR_QUANTILES = 2_000
+_TIED = 1e-7
+
+
+class Replicable(Modelled, Protocol):
+    """A likelihood that can judge each draw on data of its own."""
+
+    def replicated(self, chosen: np.ndarray, seed: int) -> tuple[LogDensity, np.ndarray]:
+        """Return the log-density of a data set from each chosen draw, and those data sets."""
+
+    def numbers(self) -> np.ndarray:
+        """Return the flat positions in the data of each point's numbers."""
+
+
+class PairedExpectations(Expectations):
+    """Integrates where it can, and otherwise pairs each draw with a replicate."""
+
+    _likelihood: Replicable
+
+    def _simulated(self, chosen: np.ndarray) -> Simulated:
+        likelihood, points = self._likelihood.thinned(_REPLICATES), self._likelihood.points[chosen]
+        observed, weights = self._at_data(likelihood, points)
+        order = _cycled(likelihood.n_draws, _REPLICATES)
+        below, entropy = np.zeros((2, len(points)))
+        for draws, density, _ in self._batches(likelihood, order):
+            replicated = _evaluated(density, points, self._workers)
+            shares = weights[:, draws] * (likelihood.n_draws / len(order))
+            below += (shares * (replicated <= observed[:, draws] + _TIED + likelihood.noise)).sum(
+                axis=1
+            )
+            entropy -= (shares * np.where(shares > 0, replicated, 0)).sum(axis=1)
+        # The observation counts as one of the replicates, which keeps p valid and above zero.
+        floor = 1 / (1 + len(order))
+        return Simulated(np.minimum((1 + len(order) * below) * floor, 1), entropy, floor)
+
+    def _simulated_quantiles(self, chosen: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        likelihood = self._likelihood.thinned(_REPLICATES_FOR_QUANTILES)
+        _, weights = self._at_data(likelihood, likelihood.points[chosen])
+        order = _cycled(likelihood.n_draws, _REPLICATES_FOR_QUANTILES)
+        numbers = likelihood.numbers()[chosen]
+        used, is_used = numbers[numbers >= 0], numbers >= 0
+        require_memory(40 * used.size * len(order), f"The interval of {likelihood.name!r}")
+        batches = self._batches(likelihood, order)
+        values = np.hstack([data.reshape(-1, len(draws))[used] for draws, _, data in batches])
+        shares = np.nan_to_num(weights, nan=1)[is_used.nonzero()[0]][:, order]
+        found = np.full((*numbers.shape, len(levels)), np.nan)
+        found[is_used] = np.quantile(values, levels, 1, method="inverted_cdf", weights=shares).T
+        return found
+
+    def _at_data(self, likelihood: Replicable, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        require_memory(40 * len(points) * likelihood.n_draws, f"Simulating {likelihood.name!r}")
+        observed = _evaluated(likelihood.log_density(), points, self._workers)
+        return observed, np.exp(log_weights(self._density, observed))
+
+    def _batches(
+        self, likelihood: Replicable, order: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, LogDensity, np.ndarray]]:
+        size = 1 if likelihood.observed is None else int(likelihood.observed.count())
+        rng = np.random.default_rng(self._seed)
+        with self._workers.progress_bar(f"Simulating {likelihood.name}") as show:
+            for batch in pieces(range(len(order)), max(BLOCK_VALUES // size, 1)):
+                yield order[batch], *likelihood.replicated(order[batch], int(rng.integers(2**30)))
+                show(batch.stop / len(order))
+
+
+def _cycled(n_draws: int, least: int) -> np.ndarray:
+    return np.tile(np.arange(n_draws), ceil(least / n_draws))
+
+
+def _evaluated(density: LogDensity, points: np.ndarray, workers: Workers) -> np.ndarray:
+    """Return the whole points x draws array, which is small since there are few groups."""
+    per_block = max(
+        min(BLOCK_VALUES // max(density.values_per_draw, 8 * density.values_per_cell), 500), 1
+    )
+    block = partial(whole_block, density, points)
+    return np.hstack(
+        list(workers.silent().run(block, pieces(range(density.n_draws), per_block), ""))
+    )

@@ -1,0 +1,184 @@
+"""Which method serves each group: the "auto" rule, and what to do when a method cannot."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import xarray as xr
+
+from pymc_surprisal.messages import AssumedUnavailable, listing, warn
+from pymc_surprisal.stats.tails.defaults import (
+    WIDEST_ROBUST_FRACTION,
+    fraction_for,
+    robust_fraction,
+)
+from pymc_surprisal.stats.tails.excesses import Excesses, Sample
+from pymc_surprisal.stats.tails.robust import FEWEST_EXCESSES
+
+NO_TAIL = "none"
+ENOUGH_TO_FIT = 200
+FEWEST_DISTINCT = 5
+FEWEST_DISTINCT_FOR_AUTO = 20
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of the tails of one variable."""
+
+    subject: str  # what messages call the variable
+    # The model's own probabilities. May be costly, and may raise AssumedUnavailable.
+    assumed: Callable[[], xr.DataArray]
+    tail: str = "auto"
+    tail_fraction: float | None = None
+    for_fdr: bool = False
+    ci_prob: float | None = None
+    counts: bool | None = None  # whether the data are whole numbers; None for bare surprisals
+
+
+class Choice(NamedTuple):
+    method: str
+    excesses: Excesses | None = None
+
+
+def choose_methods(
+    samples: Mapping[str | None, Sample], request: Request, uneven: Sequence[str | None] = ()
+) -> tuple[dict[str | None, Choice], xr.DataArray | None]:
+    """Choose for each group, and fetch the model's probabilities only if one needs them.
+
+    The ``uneven`` groups hold joint surprisals of unequal numbers of values.
+    """
+    assumed = _assumed_for_uneven(request, uneven)
+    choices = {
+        label: Choice("assumed")
+        if assumed is not None and label in uneven
+        else _first_choice(sample, request)
+        for label, sample in samples.items()
+    }
+    labels = defaultdict(list)
+    for label, choice in choices.items():
+        labels[choice.method].append(label)
+    _warn_of_no_tail(request, {label: samples[label] for label in labels[NO_TAIL]})
+    if tied := labels["too few excesses"]:
+        _warn_of_few_excesses(request, tied)
+        choices.update(dict.fromkeys(tied, Choice("empirical")))
+    if assumed is None and (small := labels["assumed"]):
+        assumed = _fetch_assumed(request, small, min(samples[label].n for label in small))
+        if assumed is None:
+            choices.update({label: _ranks_if_any(samples[label]) for label in small})
+    return choices, assumed
+
+
+def _first_choice(sample: Sample, request: Request) -> Choice:
+    if request.tail == "assumed" and (sample.n or not sample.held_out):
+        return Choice("assumed")
+    is_small = sample.n < ENOUGH_TO_FIT or sample.fitted.n < ENOUGH_TO_FIT / 2
+    if request.tail == "auto" and sample.n and is_small:
+        return Choice("assumed")
+    if request.tail == "empirical" or not sample.fitted.n:
+        return _ranks_if_any(sample)
+    if _fitted_method(request) == "robust":
+        return _robust_if_possible(sample, request)
+    excesses = sample.fitted.excesses(fraction_for("gpd", request.tail_fraction))
+    if request.tail == "auto" and excesses.distinct < FEWEST_DISTINCT_FOR_AUTO:
+        return Choice("empirical")
+    return Choice("gpd" if excesses.distinct >= FEWEST_DISTINCT else "too few excesses", excesses)
+
+
+def _ranks_if_any(sample: Sample) -> Choice:
+    return Choice("empirical" if sample.fitted.n else NO_TAIL)
+
+
+def _robust_if_possible(sample: Sample, request: Request) -> Choice:
+    excesses = sample.excesses(request.tail_fraction or robust_fraction(sample.n))
+    if request.tail_fraction is None and excesses.distinct < 2 * FEWEST_DISTINCT:
+        excesses = sample.excesses(WIDEST_ROBUST_FRACTION)
+    # Ties do no harm where the counts' own probabilities keep p from falling too low.
+    are_enough = excesses.distinct >= FEWEST_DISTINCT or (
+        bool(sample.counts) and excesses.values.size >= FEWEST_EXCESSES
+    )
+    return Choice("robust" if are_enough else "too few excesses", excesses)
+
+
+def _fitted_method(request: Request) -> str:
+    if request.tail == "auto":
+        return "robust" if request.for_fdr else "gpd"
+    return request.tail
+
+
+def _assumed_for_uneven(request: Request, labels: Sequence[str | None]) -> xr.DataArray | None:
+    """The model's probabilities if "auto" can have them. A learned tail gets a warning."""
+    if not labels or request.tail == "assumed":
+        return None
+    remedy = "Use tail='assumed', or give each size its own tail with by."
+    if request.tail == "auto":
+        try:
+            return request.assumed()
+        except AssumedUnavailable as reason:
+            remedy = f"The model's own probabilities would not. {reason}"
+    warn(
+        f"The joint surprisals of {_where(request, labels)} cover unequal numbers of values, so "
+        f"they do not compare, and a tail learned from them flags by size. {remedy}"
+    )
+    return None
+
+
+def _warn_of_no_tail(request: Request, samples: Mapping[str | None, Sample]) -> None:
+    if unknown := [label for label, each in samples.items() if each.held_out and not each.n]:
+        warn(
+            f"The reference has no finite surprisals for {_where(request, unknown)}, so the tail "
+            "probabilities there are NaN. Use a reference that covers them, or one without by."
+        )
+    if unfitted := [label for label, each in samples.items() if each.n]:
+        warn(
+            f"Every point of {_where(request, unfitted)} was left out of the fit, so there is no "
+            "tail to learn and the probabilities are NaN. Use tail='assumed', or larger groups."
+        )
+
+
+def _warn_of_few_excesses(request: Request, labels: list[str | None]) -> None:
+    warn(
+        f"Fewer than {FEWEST_DISTINCT} distinct surprisals lie above the threshold for "
+        f"{_where(request, labels)}, because of ties or a small sample. That is too few to fit "
+        f"tail={_fitted_method(request)!r}, so 'empirical' is used there. Raise tail_fraction, "
+        "pool more observations, or score with tail='assumed'."
+    )
+
+
+def _fetch_assumed(request: Request, labels: list[str | None], n: int) -> xr.DataArray | None:
+    """The model's probabilities, or None where "auto" has to do without them."""
+    if request.tail == "assumed":
+        return request.assumed()
+    too_few = (
+        f"With fewer than {ENOUGH_TO_FIT} observations for {_where(request, labels)}, "
+        "tail='auto' fits no tail"
+    )
+    try:
+        assumed = request.assumed()
+    except AssumedUnavailable as reason:
+        if request.for_fdr:
+            raise ValueError(
+                f"{too_few}, and fdr then needs the model's own probabilities. {reason} "
+                "Flag by alpha instead, pool more observations, or ask for tail='robust'."
+            ) from reason
+        warn(
+            f"{too_few}, and it cannot use the model's own probabilities. {reason} It uses "
+            f"'empirical', whose probabilities go no lower than about 1/{n}. Pass "
+            "tail='robust' to find the points that stand apart from the rest, or "
+            "tail='empirical' to accept that."
+        )
+        return None
+    if request.for_fdr:
+        warn(
+            f"{too_few} and uses 'assumed'. The false discovery rate then trusts the likelihood: "
+            "data with heavier tails than the model's will be flagged too often. Check the "
+            "model and pass tail='assumed' to accept that, or pass tail='robust', which allows "
+            "for heavier tails and finds most outliers from 100 points on."
+        )
+    return assumed
+
+
+def _where(request: Request, labels: Sequence[str | None]) -> str:
+    if list(labels) == [None]:
+        return request.subject
+    return f"{request.subject} in the group{'s' * (len(labels) > 1)} {listing(labels)}"

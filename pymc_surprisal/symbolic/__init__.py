@@ -1,1 +1,0 @@
-"""Tools for PyTensor graphs: rebuild one, or run it once without compiling."""
