@@ -1,9 +1,9 @@
 """Sphinx configuration for the manual."""
 
-from importlib.metadata import version as installed_version
+import pymc_surprisal
 
 project = "pymc-surprisal"
-release = installed_version("pymc-surprisal")
+release = pymc_surprisal.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.mathjax"]
 exclude_patterns = ["_build", "**/.ipynb_checkpoints"]

@@ -11,14 +11,35 @@ from pymc_surprisal.api.score_effects import score_effects
 from pymc_surprisal.api.summary import summary
 from pymc_surprisal.api.surprisal import surprisal
 from pymc_surprisal.api.tail_prob import tail_prob
-from pymc_surprisal.messages import SurprisalWarning
+from pymc_surprisal.messages import (
+    DensityWarning,
+    LabelWarning,
+    MisfitWarning,
+    NewDataWarning,
+    ParetoKWarning,
+    PosteriorWarning,
+    RefitWarning,
+    SurprisalWarning,
+    TailWarning,
+)
 from pymc_surprisal.plots.plot_anomalies import plot_anomalies
 from pymc_surprisal.plots.plot_scores import plot_scores
 from pymc_surprisal.plots.plot_tail import plot_tail
 from pymc_surprisal.plots.plot_threshold import plot_threshold
 
+__version__ = "0.3.0"
+
 __all__ = [
+    "DensityWarning",
+    "LabelWarning",
+    "MisfitWarning",
+    "NewDataWarning",
+    "ParetoKWarning",
+    "PosteriorWarning",
+    "RefitWarning",
     "SurprisalWarning",
+    "TailWarning",
+    "__version__",
     "events",
     "hampel",
     "load",

@@ -1,14 +1,22 @@
-"""All that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""What differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and PyMC's private names.
 
-from collections.abc import Callable, Iterator, Mapping
+When an upgrade of PyMC breaks this package, look here first.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import arviz
+import numpy as np
 import pymc
 import pytensor.tensor.subtensor
 import xarray as xr
+from numpy.typing import ArrayLike
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logccdf, _logcdf
 from pymc.progress_bar import create_simple_progress
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
@@ -31,6 +39,49 @@ INDEXING_OPS = tuple(
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(pytensor.tensor.subtensor, name)
 )
+
+MIXTURE_OP = _BaseMixtureRV
+"""The operation of mixtures, zero-inflated and hurdle distributions."""
+register_logcdf, register_logccdf = _logcdf.register, _logccdf.register
+
+
+class BambiModel(Protocol):
+    """A ``bambi.Model``. Bambi is optional, so its class is not imported."""
+
+    @property
+    def formula(self) -> object: ...
+
+
+class HoldsModel(Protocol):
+    """An object that keeps its PyMC model as ``model``, as pymc-marketing's do."""
+
+    @property
+    def model(self) -> pymc.Model: ...
+
+
+ModelLike: TypeAlias = pymc.Model | BambiModel | HoldsModel
+Draws: TypeAlias = "arviz.InferenceData | xr.DataTree | xr.Dataset | Mapping[str, ArrayLike] | None"
+"""What may be passed as ``idata``."""
+
+
+def default_transform(rv: Variable) -> Any:
+    """Return the transform that PyMC gives a distribution unless it is told another."""
+    return _default_transform(rv.owner.op, rv)
+
+
+def distribution_name(op: Any) -> str:
+    """Return the name by which PyMC prints a distribution."""
+    return getattr(op, "_print_name", [type(op).__name__])[0]
+
+
+def without_scalar_dim(stored: np.ndarray, ndim: int) -> np.ndarray:
+    """Return stored values with shape () if the model has ``ndim`` 0. PyMC 5 stores (1,)."""
+    return stored.reshape(()) if stored.size == 1 and not ndim else stored
+
+
+def stored_axes(axes: Sequence[int], ndim: int, stored: xr.DataArray) -> list[int]:
+    """Return these axes of stored data. If the model has ``ndim`` 0, PyMC 5 stores one anyway."""
+    return list(axes if ndim else range(stored.ndim))
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:

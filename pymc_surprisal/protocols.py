@@ -13,11 +13,11 @@ import xarray as xr
 Checkpoint = Callable[[], None]
 """Called between pieces of work. It raises once the work has been abandoned."""
 
-Trials = Callable[[np.ndarray, np.ndarray], np.ndarray]
+CandidateLogp = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From positions among some points, and a value to try at each, to a new values x draws array."""
 
 Tiles = Callable[[np.ndarray], Any]
-"""From points to a new points x draws array or, for a trial density, to their ``Trials``."""
+"""From points to a new points x draws array or, for a trial density, to their ``CandidateLogp``."""
 
 
 class LogDensity(Protocol):
@@ -28,10 +28,10 @@ class LogDensity(Protocol):
     """How many numbers ``at_draws`` holds for each draw."""
     values_per_cell: int
     """The size of a tile's largest temporary, for each observation and draw."""
-    values_per_point: int
+    values_per_observation: int
     """The same for each observation, among temporaries that may have no axis of draws."""
 
-    def at_draws(self, draws: range, points: np.ndarray, checkpoint: Checkpoint) -> Tiles:
+    def at_draws(self, draws: range, observations: np.ndarray, checkpoint: Checkpoint) -> Tiles:
         """Prepare to evaluate any of these points at these draws."""
 
 
@@ -55,15 +55,15 @@ class RowParameter:
     shape: tuple[int, ...]
     """Its shape for one row."""
     starts: np.ndarray
-    """For each of ``points``, the flat position of the first element of that row's parameter."""
+    """For each row, the flat position of the first element of its parameter."""
 
 
 @dataclass(frozen=True)
-class Ellipses:
+class EllipticalRows:
     """Student-t rows, or Normal ones if ``nu`` is None."""
 
     rows: np.ndarray
-    """The observed row of each of ``points``."""
+    """The observed row of each of ``observations``."""
     mean: RowParameter
     scale: RowParameter
     nu: RowParameter | None = None
@@ -73,9 +73,9 @@ class Ellipses:
 class Uncensored:
     """The likelihood of the same points before they were censored."""
 
-    law: "Modelled"
+    dist: "Modelled"
     reach: np.ndarray
-    """For each of ``points``, the lowest and the highest value that it could stand for."""
+    """For each of ``observations``, the lowest and the highest value that it could stand for."""
 
 
 class Likelihood(Protocol):
@@ -91,11 +91,11 @@ class Likelihood(Protocol):
     def observed(self) -> xr.DataArray | None: ...
 
     @property
-    def points(self) -> np.ndarray:
+    def observations(self) -> np.ndarray:
         """The observations that are not missing, in the best order for evaluation."""
 
     def label(self, values: np.ndarray) -> xr.DataArray:
-        """Label one value for each of ``points``, with NaN in the gaps."""
+        """Label one value for each of ``observations``, with NaN in the gaps."""
 
     def log_density(self) -> LogDensity: ...
 
@@ -124,28 +124,28 @@ class Modelled(Likelihood, Protocol):
     def thinned(self, most: int) -> Self:
         """Keep at most this many draws, evenly spaced."""
 
-    def trial_density(self) -> LogDensity | None:
+    def candidate_density(self) -> LogDensity | None:
         """Return the log-density that takes trial values, if the likelihood allows it."""
 
     def values(self) -> np.ndarray:
-        """Return the observed value of each of ``points``. Only with a trial density."""
+        """Return the observed value of each of ``observations``. Only with a trial density."""
 
     def supports(self) -> list[str]:
         """Say whether the density may be one of "integers" or "reals", the likelier first."""
 
     def atoms(self) -> np.ndarray:
-        """Return, for each of ``points``, the real values that have a mass of their own."""
+        """Return, for each of ``observations``, the real values that have a mass of their own."""
 
     def mixes_masses_with_densities(self) -> bool:
         """Say whether a continuous likelihood has such values."""
 
-    def landmarks(self) -> np.ndarray | None:
-        """Return, for each of ``points``, values near which a mode may lie."""
+    def mode_hints(self) -> np.ndarray | None:
+        """Return, for each of ``observations``, values near which a mode may lie."""
 
     def uncensored(self) -> Uncensored | None:
         """Undo the censoring of a continuous likelihood."""
 
-    def ellipses(self) -> Ellipses | None:
+    def elliptical_rows(self) -> EllipticalRows | None:
         """Return the parameters of the observations, if they are Normal or Student-t rows."""
 
     def simulator(self, seed: int) -> Simulator: ...

@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import matplotlib
@@ -19,3 +20,15 @@ def shared():
 @pytest.fixture
 def rng():
     return np.random.default_rng(20260101)
+
+
+@pytest.fixture(autouse=True)
+def evaluator_mismatches():
+    """Fail a test in which our evaluator disagreed with PyTensor, unless it empties this list."""
+    records, handler = [], logging.Handler(logging.WARNING)
+    handler.emit = records.append
+    logger = logging.getLogger("pymc_surprisal.model.likelihood.logp_graph")
+    logger.addHandler(handler)
+    yield records
+    logger.removeHandler(handler)
+    assert not [record.getMessage() for record in records]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.messages import listing
 from pymc_surprisal.results.schema import recorded_by, stored_keys
 from pymc_surprisal.results.selection import Selection, select
@@ -14,7 +15,6 @@ from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
 from pymc_surprisal.utils.labels.align import only_counts
 from pymc_surprisal.utils.labels.groupby import find_groups
 from pymc_surprisal.utils.labels.time_order import Order, find_order
-from pymc_surprisal.utils.validate import Names
 
 _COLUMNS = ("start", "end", "n_flagged", "peak", "surprisal", "tail_prob")
 

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.aliases import By, Edges, Tail
+from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.results.assemble import Scored, assemble, check_request
 from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.stats.running_median import running_median_and_mad
@@ -26,12 +27,12 @@ def hampel(
     *,
     bandwidth: int,
     dim: str | None = None,
-    tail: str = "auto",
+    tail: Tail = "auto",
     tail_fraction: float | None = None,
-    by: Any = None,
+    by: By = None,
     alpha: float = 0.01,
     fdr: float | None = None,
-    edges: str = "zero",
+    edges: Edges = "zero",
     interval: float | None = None,
 ) -> xr.Dataset:
     """Score each point of a series against its neighbours, without a model.
@@ -148,11 +149,12 @@ def _check_lengths(order: Order, bandwidth: int, name: str) -> None:
     if short := np.count_nonzero((order.lengths > 0) & (order.lengths < width)):
         warn(
             f"{short:,} series of {name!r} are shorter than a window of {width} points, so they "
-            "are not scored. Use a smaller bandwidth to score them."
+            "are not scored. Use a smaller bandwidth to score them.",
+            DensityWarning,
         )
 
 
-def _windows(data: xr.DataArray, order: Order, bandwidth: int, edges: str) -> _Windows:
+def _windows(data: xr.DataArray, order: Order, bandwidth: int, edges: Edges) -> _Windows:
     axis = data.get_axis_num(order.dim)
     rows = np.moveaxis(data.values, axis, -1)
     # The series of a long panel lie end to end, and the windows across a seam go unused.
@@ -203,6 +205,7 @@ def _standardised(values: np.ndarray, windows: _Windows, name: str) -> np.ndarra
             f"The MAD is 0 in the windows of {flat:,} points of {name!r}, because most of their "
             f"values are equal. The {np.count_nonzero(no_spread & (values != median)):,} of them "
             "that differ from their median get an infinite surprisal and are flagged. Use a "
-            "wider bandwidth, or a model for discrete data."
+            "wider bandwidth, or a model for discrete data.",
+            DensityWarning,
         )
     return z

@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 
 from pymc_surprisal import compat
+from pymc_surprisal.aliases import Names, Seed
+from pymc_surprisal.compat import Draws, ModelLike
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.inputs.consistency import warn_of_potentials
-from pymc_surprisal.model.inputs.read_idata import Fit, read_fit
-from pymc_surprisal.model.variables.value_graph import Detacher
-from pymc_surprisal.pipeline.options import Seed
+from pymc_surprisal.model.inputs.read_idata import FittedModel, read_fit
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 from pymc_surprisal.refitting.leave_out import masks_from
 from pymc_surprisal.refitting.masked_model import masked_model
 from pymc_surprisal.refitting.responses import Masks, Response, left_out_group, read_responses
 from pymc_surprisal.refitting.run_sampler import check_sample_kwargs, sample, warn_unless_converged
 from pymc_surprisal.refitting.search.find_outliers import find_suspects
-from pymc_surprisal.utils.validate import Names, check_positive_integer, select_variables
+from pymc_surprisal.utils.validate import check_positive_integer, select_variables
 
 
 def refit(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: ModelLike | None = None,
     *,
     leave_out: Any = None,
     var_names: Names | None = None,
@@ -95,17 +96,17 @@ def refit(
     return result
 
 
-def _masked(fit: Fit, responses: Mapping[str, Response], masks: Masks) -> Any:
+def _masked(fit: FittedModel, responses: Mapping[str, Response], masks: Masks) -> Any:
     # The model that is scored lacks the weights of a Bambi model.
     model = fit.model if fit.bambi_model is None else bambi.pymc_model_of(fit.bambi_model)
     if model is not fit.model:
         responses = read_responses(model, {})
     for response in (responses[name] for name, mask in masks.items() if mask.any()):
-        warn_of_potentials(Detacher(model), response.observed, response.rv)
+        warn_of_potentials(ValueGraphs(model), response.observed, response.rv)
     return masked_model(model, list(responses.values()), masks).model
 
 
-def _require_something_to_sample(fit: Fit) -> None:
+def _require_something_to_sample(fit: FittedModel) -> None:
     if fit.model is None:
         raise ValueError(
             "refit samples the model again, so a log_likelihood group cannot stand in for it. "

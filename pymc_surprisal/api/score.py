@@ -5,22 +5,23 @@ from dataclasses import replace
 from functools import wraps
 from inspect import signature
 from typing import Any, ParamSpec
-from warnings import catch_warnings, filterwarnings
+from warnings import catch_warnings
 
 import xarray as xr
 
-from pymc_surprisal.messages import SurprisalWarning
-from pymc_surprisal.model.inputs.new_or_fitted import FITTED, choose_case
+from pymc_surprisal.aliases import By, Density, Keys, Names, NewData, Seed, Tail
+from pymc_surprisal.compat import Draws, ModelLike
+from pymc_surprisal.messages import TailWarning
+from pymc_surprisal.model.inputs.new_or_fitted import FITTED, choose_data
 from pymc_surprisal.model.inputs.read_idata import read_fit
-from pymc_surprisal.model.observations.outcome import Target
-from pymc_surprisal.pipeline.options import Method, Seed, request_for, workers_for
-from pymc_surprisal.pipeline.score_variables import read_variables, score_targets, warn_of_masses
+from pymc_surprisal.model.observations.outcome import Outcome
+from pymc_surprisal.pipeline.options import ScoringOptions, read_options, workers_for
+from pymc_surprisal.pipeline.score_variables import read_checked, score_outcomes, warn_of_masses
 from pymc_surprisal.results.assemble import assemble, check_request
 from pymc_surprisal.results.reference import inherit
 from pymc_surprisal.results.schema import group_keys
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.utils.labels.joint_groups import joint_parts, key_names, member_dim
-from pymc_surprisal.utils.validate import Names
 
 Options = ParamSpec("Options")
 
@@ -48,7 +49,7 @@ def _against_fitted_data(
 ) -> dict[str, Any]:
     """Give new data the scores of the fitted ones as their reference."""
     fit = read_fit(given["idata"], given.get("model"))
-    if choose_case(fit, given["data"], given.get("coords"), may_be_new=True).fitted is None:
+    if choose_data(fit, given["data"], given.get("coords"), may_be_new=True).fitted is None:
         return given
     keys = [
         *joint_parts(given.get("joint")),
@@ -61,31 +62,30 @@ def _against_fitted_data(
         )
     # Only the surprisals are wanted, so the tail is the one that costs least.
     plain = {"data": FITTED, "coords": None, "interval": None, "fdr": None, "ci_prob": None}
-    with catch_warnings():
-        filterwarnings("ignore", ".*(unequal|smallest possible)", SurprisalWarning)
+    with catch_warnings(action="ignore", category=TailWarning):
         reference = function(**given | plain | {"tail": "empirical", "covariates": None})
     return {"tail": "auto"} | given | {"reference": reference}
 
 
 @_completed_from_reference
 def score(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: ModelLike | None = None,
     *,
     var_names: Names | None = None,
-    density: str = "loo",
-    joint: Any = None,
+    density: Density = "loo",
+    joint: Keys | None = None,
     standardize: bool = False,
-    data: Any = None,
+    data: NewData = None,
     coords: Mapping[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     cores: int | None = None,
     client: Any = None,
     compile_kwargs: Mapping[str, Any] | None = None,
-    tail: str = "auto",
+    tail: Tail = "auto",
     tail_fraction: float | None = None,
-    by: Any = None,
+    by: By = None,
     reference: xr.Dataset | None = None,
     alpha: float = 0.01,
     fdr: float | None = None,
@@ -154,8 +154,8 @@ def score(
     >>> scores["y_anomaly"].values
     array([False, False,  True])
     """
-    method = Method(density, standardize, interval, workers_for(progressbar, cores, client))
-    request = request_for(var_names, density, joint, by, covariates, compile_kwargs, random_seed)
+    method = ScoringOptions(density, standardize, interval, workers_for(progressbar, cores, client))
+    request = read_options(var_names, density, joint, by, covariates, compile_kwargs, random_seed)
     settings = Settings(
         density=density,
         joint=key_names(request.joint),
@@ -168,20 +168,20 @@ def score(
         ci_prob=ci_prob,
         referenced=reference is not None,
     )
-    case = choose_case(read_fit(idata, model), data, coords, may_be_new=settings.referenced)
-    targets = read_variables(case, request)
-    _check_before_computing(targets, settings, reference)
-    scores = assemble(score_targets(targets, method, request.seed), settings, reference)
-    for target in targets:
-        if scores[f"{target.name}_tail_prob"].attrs["tail"] != "assumed":
-            warn_of_masses(target, group_keys(scores, target.name))
+    to_score = choose_data(read_fit(idata, model), data, coords, may_be_new=settings.referenced)
+    outcomes = read_checked(to_score, request)
+    _check_before_computing(outcomes, settings, reference)
+    scores = assemble(score_outcomes(outcomes, method, request.seed), settings, reference)
+    for outcome in outcomes:
+        if scores[f"{outcome.name}_tail_prob"].attrs["tail"] != "assumed":
+            warn_of_masses(outcome, group_keys(scores, outcome.name))
     return scores
 
 
 def _check_before_computing(
-    targets: Sequence[Target], settings: Settings, reference: xr.Dataset | None
+    outcomes: Sequence[Outcome], settings: Settings, reference: xr.Dataset | None
 ) -> None:
-    observed = {each.name: each.observed for each in targets if each.observed is not None}
-    if any("group_size" in each.extras for each in targets):
+    observed = {each.name: each.observed for each in outcomes if each.observed is not None}
+    if any("group_size" in each.extras for each in outcomes):
         settings = replace(settings, joint=tuple(map(member_dim, observed)))
     check_request(observed, settings, reference)

@@ -1,30 +1,31 @@
 """``score_effects``, which takes effects through the stages."""
 
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
+from pymc_surprisal.aliases import By, Names, Tail
+from pymc_surprisal.compat import Draws, ModelLike
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.effects.read_effect import EffectReader
-from pymc_surprisal.model.inputs.read_idata import Fit, read_fit
+from pymc_surprisal.model.inputs.read_idata import FittedModel, read_fit
 from pymc_surprisal.results.assemble import Scored, assemble
 from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.stats.z_scores import normal_prob, normal_surprisal
-from pymc_surprisal.utils.validate import Names, as_names
+from pymc_surprisal.utils.validate import as_names
 
 _FEWEST_DRAWS = 10
 
 
 def score_effects(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: ModelLike | None = None,
     *,
     var_names: Names | None = None,
-    tail: str = "auto",
+    tail: Tail = "auto",
     tail_fraction: float | None = None,
-    by: Any = None,
+    by: By = None,
     alpha: float = 0.01,
     fdr: float | None = None,
 ) -> xr.Dataset:
@@ -94,7 +95,7 @@ def score_effects(
     return assemble({name: _scored(*reader.read(name)) for name in names}, settings)
 
 
-def _chosen(fit: Fit, var_names: Names | None) -> list[str]:
+def _chosen(fit: FittedModel, var_names: Names | None) -> list[str]:
     latent = [x.name for x in (*fit.model.free_RVs, *fit.model.deterministics) if x.ndim]
     given = [] if var_names is None else as_names("var_names", var_names)
     excluded = [name[1:] for name in given if name.startswith("~") and name not in latent]
@@ -110,7 +111,7 @@ def _chosen(fit: Fit, var_names: Names | None) -> list[str]:
     raise ValueError(f"Name the effects to score with var_names. {choices}")
 
 
-def _group_terms(fit: Fit) -> list[str]:
+def _group_terms(fit: FittedModel) -> list[str]:
     if fit.bambi_model is None:
         return []
     predictors = bambi.predictors_of(fit.bambi_model).values()

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.results.selection import EXPECTED, FIELDS, Selection, select
 from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
-from pymc_surprisal.utils.validate import Names, check_positive_integer
+from pymc_surprisal.utils.validate import check_positive_integer
 
 _COLUMNS = ("component", "observed", *EXPECTED, "direction", *FIELDS)
 # Labels give way to these even where the table lacks them, so that they keep one name.

@@ -5,22 +5,23 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_surprisal.model.inputs.new_or_fitted import choose_case
+from pymc_surprisal.aliases import Density, Keys, Names, NewData, Seed
+from pymc_surprisal.compat import Draws, ModelLike
+from pymc_surprisal.model.inputs.new_or_fitted import choose_data
 from pymc_surprisal.model.inputs.read_idata import read_fit
-from pymc_surprisal.pipeline.options import Method, Seed, request_for, workers_for
-from pymc_surprisal.pipeline.score_variables import read_variables, score_targets, warn_of_masses
-from pymc_surprisal.utils.validate import Names
+from pymc_surprisal.pipeline.options import ScoringOptions, read_options, workers_for
+from pymc_surprisal.pipeline.score_variables import read_checked, score_outcomes, warn_of_masses
 
 
 def surprisal(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: ModelLike | None = None,
     *,
     var_names: Names | None = None,
-    density: str = "loo",
-    joint: Any = None,
+    density: Density = "loo",
+    joint: Keys | None = None,
     standardize: bool = False,
-    data: Any = None,
+    data: NewData = None,
     coords: Mapping[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -87,11 +88,11 @@ def surprisal(
     ...     ps.surprisal(None, progressbar=False)["y"].values.round(2)
     array([1.5, 1.5, 9.8])
     """
-    method = Method(density, standardize, None, workers_for(progressbar, cores, client))
-    request = request_for(var_names, density, joint, None, None, compile_kwargs, random_seed)
-    case = choose_case(read_fit(idata, model), data, coords, may_be_new=False)
-    targets = read_variables(case, request)
-    scored = score_targets(targets, method, request.seed)
-    for target in targets:
-        warn_of_masses(target, None)
+    method = ScoringOptions(density, standardize, None, workers_for(progressbar, cores, client))
+    request = read_options(var_names, density, joint, None, None, compile_kwargs, random_seed)
+    to_score = choose_data(read_fit(idata, model), data, coords, may_be_new=False)
+    outcomes = read_checked(to_score, request)
+    scored = score_outcomes(outcomes, method, request.seed)
+    for outcome in outcomes:
+        warn_of_masses(outcome, None)
     return xr.Dataset({name: each.surprisal for name, each in scored.items()})

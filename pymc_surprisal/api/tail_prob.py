@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import By, Tail
 from pymc_surprisal.messages import AssumedUnavailable, listing
-from pymc_surprisal.stats.tails.auto import Request
+from pymc_surprisal.stats.tails.auto import TailRequest
 from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR, check_tail
 from pymc_surprisal.stats.tails.estimate import Grouped, estimate
 from pymc_surprisal.utils.labels.convert import as_labelled, as_variables, is_frame
@@ -18,9 +19,9 @@ from pymc_surprisal.utils.labels.groupby import by_parts, by_variable, find_grou
 def tail_prob(
     surprisal: Any,
     *,
-    tail: str = "auto",
+    tail: Tail = "auto",
     tail_fraction: float | None = None,
-    by: Any = None,
+    by: By = None,
     reference: Any = None,
 ) -> Any:
     """Estimate, for each surprisal, the probability of one at least as large.
@@ -88,7 +89,7 @@ def tail_prob(
 
     def judge(data: xr.DataArray, own_by: Any) -> xr.DataArray:
         subject = "the data" if data.name is None else repr(str(data.name))
-        request = Request(subject, _no_model, tail, tail_fraction)
+        request = TailRequest(subject, _no_model, tail, tail_fraction)
         grouped = Grouped(data, find_groups(own_by, data, subject))
         result = estimate(grouped, request, _earlier(reference, data.name, own_by))
         return xr.DataArray(result.prob, data.coords, data.dims, data.name, result.attrs)

@@ -22,7 +22,7 @@ from pymc_surprisal.graph.run_node import run_node, run_node_strictly
 
 
 @dataclass
-class Survey:
+class DryRun:
     """What one run of a graph showed."""
 
     nodes: list[Apply]
@@ -48,45 +48,45 @@ class Survey:
         return found
 
 
-def survey_graph(
+def run_dry(
     outputs: Sequence[Variable],
     inputs: Mapping[Variable, Any],
     varying: Collection[Variable],
     run: Callable[[Apply, Sequence[Any]], list[Any]] = run_node,
-) -> Survey:
+) -> DryRun:
     """Evaluate ``outputs`` at ``inputs``, of which those in ``varying`` are only examples."""
-    survey = Survey(list(io_toposort([], outputs)))
+    dry_run = DryRun(list(io_toposort([], outputs)))
     values = {root: _root_value(root, inputs) for root in graph_inputs(outputs)}
     for root, value in values.items():
-        _record(survey, root, value, known=root not in varying)
-    uses = Counter(variable for node in survey.nodes for variable in node.inputs)
+        _record(dry_run, root, value, known=root not in varying)
+    uses = Counter(variable for node in dry_run.nodes for variable in node.inputs)
     uses.update(outputs)
-    for node in survey.nodes:
+    for node in dry_run.nodes:
         results = run(node, [values[variable] for variable in node.inputs])
-        known = _is_known(node, survey)
+        known = _is_known(node, dry_run)
         for output, result in zip(node.outputs, results, strict=True):
             values[output] = result
-            _record(survey, output, result, known=known)
+            _record(dry_run, output, result, known=known)
         if not known:
-            _record_doubts(node, survey)
+            _record_doubts(node, dry_run)
         for variable in node.inputs:
             uses[variable] -= 1
             if not uses[variable]:
                 del values[variable]
-    survey.results = [values[output] for output in outputs]
-    return survey
+    dry_run.results = [values[output] for output in outputs]
+    return dry_run
 
 
 def evaluate(variable: Variable) -> np.ndarray:
     """Return the value of an expression in the model's data, without compiling anything."""
-    return np.array(survey_graph([variable], {}, ()).known[variable], dtype=variable.dtype)
+    return np.array(run_dry([variable], {}, ()).known[variable], dtype=variable.dtype)
 
 
 def evaluate_strictly(variable: Variable, inputs: Mapping[Variable, Any]) -> np.ndarray:
     """Return PyTensor's own value of an expression, without compiling anything."""
     # With every root taken as varying, no value is kept beyond its last use.
     roots = set(graph_inputs([variable]))
-    return survey_graph([variable], inputs, roots, run_node_strictly).results[0]
+    return run_dry([variable], inputs, roots, run_node_strictly).results[0]
 
 
 def _root_value(root: Variable, inputs: Mapping[Variable, Any]) -> Any:
@@ -95,24 +95,24 @@ def _root_value(root: Variable, inputs: Mapping[Variable, Any]) -> Any:
     return root.get_value(borrow=True) if isinstance(root, SharedVariable) else inputs[root]
 
 
-def _record(survey: Survey, variable: Variable, value: Any, *, known: bool) -> None:
-    survey.shapes[variable] = getattr(value, "shape", ())
+def _record(dry_run: DryRun, variable: Variable, value: Any, *, known: bool) -> None:
+    dry_run.shapes[variable] = getattr(value, "shape", ())
     if known:
-        survey.known[variable] = value
+        dry_run.known[variable] = value
 
 
-def _is_known(node: Apply, survey: Survey) -> bool:
+def _is_known(node: Apply, dry_run: DryRun) -> bool:
     if isinstance(node.op, Shape | Shape_i):
-        return node.inputs[0] not in survey.ragged and node.inputs[0] not in survey.unsure
-    return all(variable in survey.known for variable in node.inputs)
+        return node.inputs[0] not in dry_run.ragged and node.inputs[0] not in dry_run.unsure
+    return all(variable in dry_run.known for variable in node.inputs)
 
 
-def _record_doubts(node: Apply, survey: Survey) -> None:
+def _record_doubts(node: Apply, dry_run: DryRun) -> None:
     undeclared = [v for v in node.outputs if None in getattr(v.type, "shape", [None])]
-    if not survey.ragged.isdisjoint(node.inputs) or is_ragged(node, survey.known):
-        survey.ragged.update(undeclared)
-    elif not (survey.unsure.isdisjoint(node.inputs) and is_understood(node)):
-        survey.unsure.update(undeclared)
+    if not dry_run.ragged.isdisjoint(node.inputs) or is_ragged(node, dry_run.known):
+        dry_run.ragged.update(undeclared)
+    elif not (dry_run.unsure.isdisjoint(node.inputs) and is_understood(node)):
+        dry_run.unsure.update(undeclared)
 
 
 _SHAPE_FOLLOWS_SHAPES = (

@@ -19,7 +19,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_surprisal import compat
-from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.run_node import run_node
 from pymc_surprisal.graph.tiles.rules import MOVES_ELEMENTS, is_indexing_by_integer_arrays
 
@@ -32,36 +32,36 @@ class _Tangled(Exception):
     """Too many elements meet, or an operation has no rule."""
 
 
-def reach(survey: Survey, output: Variable, parameter: Variable) -> Layers | None:
+def reach(dry_run: DryRun, output: Variable, parameter: Variable) -> Layers | None:
     """Follow the parameter's elements through the surveyed graph to one of its variables."""
-    if parameter not in survey.shapes:
+    if parameter not in dry_run.shapes:
         return []
-    numbers = np.arange(survey.size(parameter), dtype=np.int32)
-    found: dict[Variable, Layers | None] = {parameter: [numbers.reshape(survey.shapes[parameter])]}
-    for node in survey.nodes:
+    numbers = np.arange(dry_run.size(parameter), dtype=np.int32)
+    found: dict[Variable, Layers | None] = {parameter: [numbers.reshape(dry_run.shapes[parameter])]}
+    for node in dry_run.nodes:
         # A check's conditions take in all the observations, but are no part of the density.
         used = node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
-        if node.outputs[0] not in survey.known and any(each in found for each in used):
+        if node.outputs[0] not in dry_run.known and any(each in found for each in used):
             for result in node.outputs:
-                found[result] = _layers_or_none(survey, result, [found.get(x, []) for x in used])
+                found[result] = _layers_or_none(dry_run, result, [found.get(x, []) for x in used])
     return found.get(output, [])
 
 
-def _layers_or_none(survey: Survey, result: Variable, given: list[Layers | None]) -> Layers | None:
+def _layers_or_none(dry_run: DryRun, result: Variable, given: list[Layers | None]) -> Layers | None:
     inputs = [layers for layers in given if layers is not None]
-    if len(inputs) < len(given) or result in survey.ragged:
+    if len(inputs) < len(given) or result in dry_run.ragged:
         return None
     try:
-        return _distinct(_through(survey, result, inputs))
+        return _distinct(_through(dry_run, result, inputs))
     except _Tangled:
         return None
 
 
-def _through(survey: Survey, result: Variable, inputs: list[Layers]) -> Layers:
+def _through(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
     node, op = result.owner, result.owner.op
-    only_first = not any(inputs[1:]) and all(each in survey.known for each in node.inputs[1:])
+    only_first = not any(inputs[1:]) and all(each in dry_run.known for each in node.inputs[1:])
     if isinstance(op, Elemwise):
-        return _elementwise(survey, node, inputs)
+        return _elementwise(dry_run, node, inputs)
     if isinstance(op, CheckAndRaise) or (
         isinstance(op, Alloc | SpecifyShape | ViewOp) and only_first
     ):
@@ -72,26 +72,26 @@ def _through(survey: Survey, result: Variable, inputs: list[Layers]) -> Layers:
         axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
         return [each for layer in inputs[0] for each in _reduced(layer, axes)]
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
-        return _product(survey, node, inputs)
+        return _product(dry_run, node, inputs)
     if isinstance(op, Blockwise):
         return _blockwise(result, inputs)
     if isinstance(op, Join | MakeVector):
-        return _joined(survey, node, inputs)
+        return _joined(dry_run, node, inputs)
     if isinstance(op, MOVES_ELEMENTS) and only_first:
-        others, shape = [survey.known[x] for x in node.inputs[1:]], survey.shapes[node.inputs[0]]
+        others, shape = [dry_run.known[x] for x in node.inputs[1:]], dry_run.shapes[node.inputs[0]]
         return [
             run_node(node, [np.broadcast_to(x, shape), *others])[result.index] for x in inputs[0]
         ]
-    if not inputs[0] and is_indexing_by_integer_arrays(node, survey):
-        return _as_index(survey, result, inputs)
+    if not inputs[0] and is_indexing_by_integer_arrays(node, dry_run):
+        return _as_index(dry_run, result, inputs)
     raise _Tangled
 
 
-def _elementwise(survey: Survey, node: Apply, inputs: list[Layers]) -> Layers:
+def _elementwise(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
     """A term that is switched off or multiplied by zero in every draw does not count."""
     op, masks = node.op.scalar_op, [np.array(True)] * len(inputs)
-    known = [np.asarray(survey.known[x]) != 0 for x in node.inputs if x in survey.known]
-    if isinstance(op, scalar.Switch) and node.inputs[0] in survey.known:
+    known = [np.asarray(dry_run.known[x]) != 0 for x in node.inputs if x in dry_run.known]
+    if isinstance(op, scalar.Switch) and node.inputs[0] in dry_run.known:
         masks[1:] = known[0], ~known[0]
     elif isinstance(op, scalar.Mul) and known:
         masks = [reduce(np.logical_and, known)] * len(inputs)
@@ -112,14 +112,16 @@ def _reduced(layer: np.ndarray, axes: Sequence[int]) -> Layers:
     return [ordered[..., -1 - place] for place in range(count)]
 
 
-def _product(survey: Survey, node: Apply, inputs: list[Layers]) -> Layers:
+def _product(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
     layers = []
     # Both factors get the axes (..., row, inner, column).
     for own, other, new_axis, other_axis in ((0, 1, -1, -3), (1, 0, -3, -1)):
         for layer in inputs[own]:
             terms = np.expand_dims(layer, new_axis)
-            if node.inputs[other] in survey.known:
-                used = np.expand_dims(np.asarray(survey.known[node.inputs[other]]) != 0, other_axis)
+            if node.inputs[other] in dry_run.known:
+                used = np.expand_dims(
+                    np.asarray(dry_run.known[node.inputs[other]]) != 0, other_axis
+                )
                 if layer.size > _MOST_LAYERS < used.sum(axis=-2).max():
                     raise _Tangled
                 terms = np.where(used, terms, np.int32(-1))
@@ -135,10 +137,10 @@ def _blockwise(result: Variable, inputs: list[Layers]) -> Layers:
     return [_padded(layer, result.ndim - batch, result.ndim) for layer in reduced]
 
 
-def _joined(survey: Survey, node: Apply, inputs: list[Layers]) -> Layers:
+def _joined(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
     is_join = isinstance(node.op, Join)
-    axis, parts = compat.join_parts(node, survey.known) if is_join else (0, node.inputs)
-    inputs, shapes = inputs[-len(parts) :], [survey.shapes[part] or (1,) for part in parts]
+    axis, parts = compat.join_parts(node, dry_run.known) if is_join else (0, node.inputs)
+    inputs, shapes = inputs[-len(parts) :], [dry_run.shapes[part] or (1,) for part in parts]
 
     def layer(depth: int) -> np.ndarray:
         pieces = (each[depth] if depth < len(each) else -1 for each in inputs)
@@ -147,8 +149,8 @@ def _joined(survey: Survey, node: Apply, inputs: list[Layers]) -> Layers:
     return [layer(depth) for depth in range(max(map(len, inputs)))]
 
 
-def _as_index(survey: Survey, result: Variable, inputs: list[Layers]) -> Layers:
-    indices = compat.advanced_indices(result.owner, survey.known) or []
+def _as_index(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
+    indices = compat.advanced_indices(result.owner, dry_run.known) or []
     arrays = {axis: entry for axis, entry in enumerate(indices) if not isinstance(entry, slice)}
     after = result.ndim - min(arrays) - max(array.ndim for array in arrays.values())
     return [_padded(layer, after, result.ndim) for layers in inputs[1:] for layer in layers]

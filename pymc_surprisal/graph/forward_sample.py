@@ -19,8 +19,10 @@ def sample(rv: Variable, draws: Mapping[Variable, np.ndarray], count: int, seed:
     """Return one value for each of ``count`` draws. Draws are on the last axis, here and there."""
     inputs, generators, function = _sampler(rv)
     reseed_rngs(generators, seed)
-    points = ([np.array(draws[x][..., draw], x.dtype) for x in inputs] for draw in range(count))
-    return np.stack([np.array(function(*point)) for point in points], axis=-1)
+    observations = (
+        [np.array(draws[x][..., draw], x.dtype) for x in inputs] for draw in range(count)
+    )
+    return np.stack([np.array(function(*point)) for point in observations], axis=-1)
 
 
 def with_own_generators(rv: Variable) -> Variable:

@@ -1,15 +1,16 @@
 """The options of ``surprisal`` and ``score``, checked before any work is done."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pymc_surprisal.aliases import Density, Names, Seed
 from pymc_surprisal.compat import progress_bar
-from pymc_surprisal.model.inputs.covariates import Wanted
-from pymc_surprisal.model.observations.outcome import Request
+from pymc_surprisal.model.inputs.covariates import CovariateChoice
+from pymc_surprisal.model.observations.outcome import ReadOptions
 from pymc_surprisal.stats.over_draws.accumulators import (
     Accumulator,
     LeaveOneOut,
@@ -20,7 +21,7 @@ from pymc_surprisal.stats.tails.defaults import check_probability
 from pymc_surprisal.utils.labels.groupby import names_in
 from pymc_surprisal.utils.labels.joint_groups import joint_parts
 from pymc_surprisal.utils.parallel.workers import Workers, usable_cores
-from pymc_surprisal.utils.validate import Names, as_names, check_option, check_positive_integer
+from pymc_surprisal.utils.validate import as_names, check_option, check_positive_integer
 
 DENSITIES: dict[str, Callable[[int], Accumulator]] = {
     "loo": LeaveOneOut,
@@ -30,14 +31,11 @@ DENSITIES: dict[str, Callable[[int], Accumulator]] = {
 }
 
 
-Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
-
-
 @dataclass(frozen=True)
-class Method:
+class ScoringOptions:
     """What is computed for each variable, and where."""
 
-    density: str
+    density: Density
     standardize: bool
     interval: float | None
     workers: Workers
@@ -67,21 +65,21 @@ def workers_for(progressbar: bool, cores: int | None, client: Any) -> Workers:
     return Workers(cores or usable_cores(), client, partial(progress_bar, bool(progressbar)))
 
 
-def request_for(
+def read_options(
     var_names: Names | None,
-    density: str,
+    density: Density,
     joint: Any,
     by: Any,
     covariates: Names | bool | None,
     compile_kwargs: Mapping[str, Any] | None,
     random_seed: Seed,
-) -> Request:
+) -> ReadOptions:
     """Gather what decides how the variables are read."""
     parts = joint_parts(joint)
     keys = [*names_in(by), *(part for part in parts if isinstance(part, str))]
     if isinstance(covariates, bool | np.bool_ | None):
-        wanted = Wanted((), bool(covariates), keys)
+        wanted = CovariateChoice((), bool(covariates), keys)
     else:
-        wanted = Wanted(as_names("covariates", covariates), False, keys)
+        wanted = CovariateChoice(as_names("covariates", covariates), False, keys)
     seed = int(np.random.default_rng(random_seed).integers(2**30))
-    return Request(var_names, density, parts, wanted, compile_kwargs or {}, seed)
+    return ReadOptions(var_names, density, parts, wanted, compile_kwargs or {}, seed)

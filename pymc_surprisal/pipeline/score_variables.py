@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.messages import AssumedUnavailable, warn
-from pymc_surprisal.model.effects.integrated_likelihood import CompoundLikelihood
-from pymc_surprisal.model.inputs.new_or_fitted import Case
-from pymc_surprisal.model.observations.from_model import read_targets
-from pymc_surprisal.model.observations.outcome import Part, Request, Target
-from pymc_surprisal.pipeline.options import DENSITIES, Method
+from pymc_surprisal.aliases import Density
+from pymc_surprisal.messages import AssumedUnavailable, PosteriorWarning, warn
+from pymc_surprisal.model.effects.integrated_likelihood import IntegratedLikelihood
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
+from pymc_surprisal.model.observations.from_model import read_outcomes
+from pymc_surprisal.model.observations.outcome import Outcome, OutcomePart, ReadOptions
+from pymc_surprisal.pipeline.options import DENSITIES, ScoringOptions
 from pymc_surprisal.protocols import Likelihood, Modelled
 from pymc_surprisal.results.assemble import Scored
 from pymc_surprisal.stats.over_draws import diagnostics
@@ -36,46 +37,51 @@ class Surprisals:
     """Computes quantiles of each f, labelled like the data."""
 
 
-def read_variables(case: Case, request: Request) -> Sequence[Target]:
+def read_checked(to_score: DataToScore, request: ReadOptions) -> Sequence[Outcome]:
     """Read the variables to score, and warn if the draws do not suit the density."""
-    targets = read_targets(case, request)
-    weighted = [part.likelihood for each in targets for part in each.parts if not part.is_held_out]
+    outcomes = read_outcomes(to_score, request)
+    weighted = [
+        part.likelihood for each in outcomes for part in each.parts if not part.is_out_of_sample
+    ]
     if (
         request.density == "loo"
-        and case.fit.looks_variational
+        and to_score.fit.looks_variational
         and any(x.n_draws > 1 for x in weighted)
     ):
         warn(
             "These draws look like those of a variational fit, which does not support the "
-            "weighting of density='loo' well. Use density='predictive', or sample with MCMC."
+            "weighting of density='loo' well. Use density='predictive', or sample with MCMC.",
+            PosteriorWarning,
         )
-    return targets
+    return outcomes
 
 
-def score_targets(targets: Sequence[Target], method: Method, seed: int) -> dict[str, Scored]:
+def score_outcomes(
+    outcomes: Sequence[Outcome], method: ScoringOptions, seed: int
+) -> dict[str, Scored]:
     """Score each variable, with a seed of its own."""
-    seeds = np.random.default_rng(seed).integers(2**30, size=len(targets))
+    seeds = np.random.default_rng(seed).integers(2**30, size=len(outcomes))
     return {
-        each.name: score_target(each, method, int(own))
-        for each, own in zip(targets, seeds, strict=True)
+        each.name: score_outcome(each, method, int(own))
+        for each, own in zip(outcomes, seeds, strict=True)
     }
 
 
-def warn_of_masses(target: Target, keys: xr.DataArray | None) -> None:
+def warn_of_masses(outcome: Outcome, keys: xr.DataArray | None) -> None:
     """Warn if a tail is learned from masses and densities together. ``keys`` tell tails apart."""
-    likelihood = target.parts[0].likelihood
+    likelihood = outcome.parts[0].likelihood
     if not isinstance(likelihood, Modelled):
         return
     groups = None
     if keys is not None:
-        numbers = likelihood.label(np.arange(len(likelihood.points))).values.ravel()
-        groups = keys.values.ravel()[np.argsort(numbers)[: len(likelihood.points)]]
+        numbers = likelihood.label(np.arange(len(likelihood.observations))).values.ravel()
+        groups = keys.values.ravel()[np.argsort(numbers)[: len(likelihood.observations)]]
     diagnostics.warn_of_atoms(likelihood, groups)
 
 
-def score_target(target: Target, method: Method, seed: int) -> Scored:
+def score_outcome(outcome: Outcome, method: ScoringOptions, seed: int) -> Scored:
     """Compute the surprisals of one variable, and warn of those that cannot be trusted."""
-    if method.interval is not None and not isinstance(target.parts[0].likelihood, Modelled):
+    if method.interval is not None and not isinstance(outcome.parts[0].likelihood, Modelled):
         raise ValueError(
             "interval needs the model, and only a log_likelihood group was given. Pass the model "
             "as the second argument, or leave the option out."
@@ -88,19 +94,19 @@ def score_target(target: Target, method: Method, seed: int) -> Scored:
             method.workers,
             seed,
         )
-        for part in target.parts
+        for part in outcome.parts
     ]
     surprisal = _joined([result.surprisal for result in results])
-    if target.integrated:
-        surprisal.attrs["integrated"] = ", ".join(target.integrated)
-    diagnostics.report_undefined([part.likelihood for part in target.parts], surprisal)
+    if outcome.integrated:
+        surprisal.attrs["integrated"] = ", ".join(outcome.integrated)
+    diagnostics.report_undefined([part.likelihood for part in outcome.parts], surprisal)
     pareto_k = None
     if weighted := [result.pareto_k for result in results if result.pareto_k is not None]:
         pareto_k = _joined(weighted)
-        diagnostics.warn_of_high_pareto_k(target.name, pareto_k, int(surprisal.count()))
+        diagnostics.warn_of_high_pareto_k(outcome.name, pareto_k, int(surprisal.count()))
     assumed = None if results[0].assumed is None else partial(_assumed, results)
     expected = {} if method.interval is None else _expected(results, float(method.interval))
-    return Scored(target.observed, surprisal, pareto_k, assumed, {**target.extras, **expected})
+    return Scored(outcome.observed, surprisal, pareto_k, assumed, {**outcome.extras, **expected})
 
 
 def _expected(results: Sequence[Surprisals], interval: float) -> dict[str, xr.DataArray]:
@@ -117,9 +123,9 @@ def _expected(results: Sequence[Surprisals], interval: float) -> dict[str, xr.Da
     return {"expected": median, "expected_lower": lower, "expected_upper": upper}
 
 
-def _density_of(part: Part, density: str) -> str:
+def _density_of(part: OutcomePart, density: Density) -> Density:
     # What was not in the fit needs no weights to leave it out.
-    return "predictive" if part.is_held_out and density == "loo" else density
+    return "predictive" if part.is_out_of_sample and density == "loo" else density
 
 
 def _assumed(results: Sequence[Surprisals]) -> xr.DataArray:
@@ -143,7 +149,7 @@ def _joined(parts: Sequence[xr.DataArray]) -> xr.DataArray:
 
 
 def compute_surprisals(
-    likelihood: Likelihood, density: str, standardize: bool, workers: Workers, seed: int
+    likelihood: Likelihood, density: Density, standardize: bool, workers: Workers, seed: int
 ) -> Surprisals:
     """Compute the surprisals under one of ``DENSITIES``."""
     if not isinstance(likelihood, Modelled):
@@ -157,7 +163,7 @@ def compute_surprisals(
     if takes_mean:
         diagnostics.check_posterior_mean(likelihood, surprisal, workers)
     surprisal = diagnostics.without_invalid(used, surprisal, workers)
-    kind = PairedExpectations if isinstance(used, CompoundLikelihood) else Expectations
+    kind = PairedExpectations if isinstance(used, IntegratedLikelihood) else Expectations
     expectations = kind(used, density, surprisal, workers, seed)
     shown = expectations.standardized() if standardize else surprisal
 
@@ -168,18 +174,18 @@ def compute_surprisals(
 
 
 def _reduce(
-    likelihood: Likelihood, density: str, workers: Workers
+    likelihood: Likelihood, density: Density, workers: Workers
 ) -> tuple[np.ndarray, xr.DataArray | None]:
     accumulator, title = DENSITIES[density](likelihood.n_draws), f"Scoring {likelihood.name}"
     surprisal, *more = reduce_over_draws(
-        likelihood.log_density(), likelihood.points, accumulator, workers, title
+        likelihood.log_density(), likelihood.observations, accumulator, workers, title
     ).T
     if isinstance(accumulator, MeanLog):
         return diagnostics.without_infinite_draws(likelihood, accumulator, surprisal, workers), None
     return surprisal, likelihood.label(more[0]).assign_attrs(good_k=good_k(likelihood.n_draws))
 
 
-def _refuse_without_model(likelihood: Likelihood, density: str, standardize: bool) -> None:
+def _refuse_without_model(likelihood: Likelihood, density: Density, standardize: bool) -> None:
     if standardize or (density == "posterior_mean" and likelihood.n_draws > 1):
         option = "standardize=True" if standardize else "density='posterior_mean'"
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
     FigureSize,
@@ -23,7 +24,6 @@ from pymc_surprisal.plots.views.x_axis import Covariate, X, default_x, match_x
 from pymc_surprisal.results.schema import read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
 from pymc_surprisal.results.settings import Settings
-from pymc_surprisal.utils.validate import Names
 
 # How many unflagged points are marked where top sets no limit.
 _MOST_UNFLAGGED = 5

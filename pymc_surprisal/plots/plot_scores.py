@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
     FigureSize,
@@ -31,7 +32,6 @@ from pymc_surprisal.results.schema import flag_cutoff, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
 from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.stats.tails.defaults import fraction_for
-from pymc_surprisal.utils.validate import Names
 
 # More bars than this would hide each other and the points.
 _MOST_BARS = 2000

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
     FigureSize,
@@ -31,7 +32,6 @@ from pymc_surprisal.plots.drawing.marks import (
 from pymc_surprisal.plots.views.tail_curves import Survival, survivals
 from pymc_surprisal.results.schema import read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
-from pymc_surprisal.utils.validate import Names
 
 _DECADES_BELOW_SAMPLE = 3
 # The surprisal axis turns logarithmic once 99% of the points would be squeezed into this share.

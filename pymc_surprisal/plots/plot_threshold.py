@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
     FigureSize,
@@ -32,7 +33,6 @@ from pymc_surprisal.plots.drawing.marks import (
 from pymc_surprisal.plots.drawing.text import as_text, keep_plain
 from pymc_surprisal.plots.views.fraction_sweep import Sweep, sweep_fractions
 from pymc_surprisal.results.selection import Coords, Selection, select
-from pymc_surprisal.utils.validate import Names
 
 _LINE: Style = {"linestyle": "-", "linewidth": 1.5, "markersize": 5}
 

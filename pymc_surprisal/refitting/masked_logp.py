@@ -21,7 +21,7 @@ _ANY_INTEGER = 2**52
 
 @dataclass(frozen=True)
 class Term:
-    """Graphs of a ``Detacher``'s inputs, in which the mask is data that can be changed."""
+    """Graphs of a ``ValueGraphs``'s inputs, in which the mask is data that can be changed."""
 
     total: Variable
     kept: SharedVariable

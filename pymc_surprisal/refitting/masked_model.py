@@ -55,7 +55,7 @@ def masked_model(model: Any, responses: Sequence[Response], masks: Masks) -> Mas
 
 
 def attached(graph: Variable, model: pm.Model) -> Variable:
-    """Undo a ``Detacher``: put the model's random variables in place of the graph's inputs."""
+    """Undo a ``ValueGraphs``: put the model's random variables in place of the graph's inputs."""
     inputs = {x: as_plain(model.named_vars[x.name]) for x in explicit_graph_inputs(graph)}
     return substitute([graph], inputs)[0]
 

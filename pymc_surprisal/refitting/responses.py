@@ -14,7 +14,7 @@ from pymc_surprisal.model.likelihood.pointwise import Pointwise, pointwise_densi
 from pymc_surprisal.model.likelihood.timeseries import as_steps
 from pymc_surprisal.model.variables.coords import Labels
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
-from pymc_surprisal.model.variables.value_graph import Detacher
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 
 Masks = Mapping[str, np.ndarray]
 """For each variable, whether each observation is left out, laid out as ``Response.present``."""
@@ -70,17 +70,15 @@ class Response:
 
     @property
     def _axes(self) -> list[int]:
-        if not self.observed.data.ndim:  # PyMC 5 gives a scalar observation a dim of its own.
-            return list(range(self.labels.data.ndim))
-        return [self.observed.axes[axis] for axis in self.pointwise.axes]
+        return self.observed.stored_axes(self.pointwise.axes, self.labels.data)
 
 
 def read_responses(model: Any, groups: Mapping[str, xr.Dataset]) -> dict[str, Response]:
     """Read every observed variable, and check that its data are the ones that were fitted."""
-    detacher, responses = Detacher(model), {}
+    value_graphs, responses = ValueGraphs(model), {}
     for name, rv in observed_names(model).items():
-        observed = read_observed(detacher, name, rv)
-        labels = consistency.fitted_labels(detacher, observed, rv, groups)
+        observed = read_observed(value_graphs, name, rv)
+        labels = consistency.fitted_labels(value_graphs, observed, rv, groups)
         density = pointwise_density(observed, ())
         responses[name] = Response(rv, observed, density, labels, model.rvs_to_values[rv])
     return responses

@@ -14,8 +14,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_surprisal import compat
-from pymc_surprisal.messages import listing, warn
-from pymc_surprisal.model.inputs.read_idata import Fit
+from pymc_surprisal.messages import RefitWarning, listing, warn
+from pymc_surprisal.model.inputs.read_idata import FittedModel
 
 _DATA_GROUPS = ("observed_data", "constant_data")
 _REFUSED = {
@@ -42,7 +42,9 @@ def check_sample_kwargs(sample_kwargs: Any) -> dict[str, Any]:
     return options
 
 
-def sample(fit: Fit, masked: pm.Model, left_out: xr.Dataset, options: Mapping[str, Any]) -> Any:
+def sample(
+    fit: FittedModel, masked: pm.Model, left_out: xr.Dataset, options: Mapping[str, Any]
+) -> Any:
     """Sample the masked model, and add the whole data and the mask."""
     conversion = dict(options.get("idata_kwargs") or {})
     log_likelihood = conversion.pop("log_likelihood", False)
@@ -57,7 +59,7 @@ def sample(fit: Fit, masked: pm.Model, left_out: xr.Dataset, options: Mapping[st
     return whole
 
 
-def _run(fit: Fit, masked: pm.Model, options: Mapping[str, Any]) -> Any:
+def _run(fit: FittedModel, masked: pm.Model, options: Mapping[str, Any]) -> Any:
     if fit.bambi_model is None:
         return pm.sample(model=masked, **_with_imputed(options, fit.model, masked))
     # Bambi samples whatever model its backend holds, and then stores the draws in its own way.
@@ -76,7 +78,7 @@ def _with_imputed(options: Mapping[str, Any], model: Any, masked: pm.Model) -> M
     return {**options, "var_names": list(dict.fromkeys([*options["var_names"], *imputed]))}
 
 
-def _data_groups(fit: Fit) -> dict[str, xr.Dataset]:
+def _data_groups(fit: FittedModel) -> dict[str, xr.Dataset]:
     """Take the data as ``idata`` has labelled them, or else as PyMC would."""
     groups = {**fit.groups}
     if "observed_data" not in groups:
@@ -84,7 +86,7 @@ def _data_groups(fit: Fit) -> dict[str, xr.Dataset]:
     return {name: groups[name].copy(deep=True) for name in _DATA_GROUPS if name in groups}
 
 
-def _add_log_likelihood(fit: Fit, result: Any, wanted: Any) -> None:
+def _add_log_likelihood(fit: FittedModel, result: Any, wanted: Any) -> None:
     if fit.bambi_model is not None:
         fit.bambi_model.compute_log_likelihood(result)
     else:
@@ -129,7 +131,8 @@ def warn_unless_converged(groups: Mapping[str, xr.Dataset], derived: Collection[
     if faults := list(_faults(groups, derived)):
         warn(
             f"The chains of the refit have not converged: {'; '.join(faults)}. Its scores may be "
-            "wrong. Raise `tune`, `draws` or `target_accept` in `sample_kwargs`."
+            "wrong. Raise `tune`, `draws` or `target_accept` in `sample_kwargs`.",
+            RefitWarning,
         )
 
 

@@ -17,7 +17,7 @@ from pymc_surprisal.results.reference import (
     warn_of_other_sizes,
 )
 from pymc_surprisal.results.settings import Settings
-from pymc_surprisal.stats.tails.auto import Request
+from pymc_surprisal.stats.tails.auto import TailRequest
 from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR
 from pymc_surprisal.stats.tails.estimate import Estimate, Grouped, estimate
 from pymc_surprisal.utils.labels.groupby import Groups, by_parts, by_variable, find_groups
@@ -145,7 +145,7 @@ def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
             )
         return variable.scored.assumed()
 
-    request = Request(
+    request = TailRequest(
         subject=repr(name),
         assumed=assumed,
         tail=settings.tail,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.stats import binom, false_discovery_control
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import MisfitWarning, TailWarning, listing, warn
 from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS, fraction_for
 from pymc_surprisal.stats.tails.estimate import Estimate, Grouped
@@ -56,7 +56,8 @@ def warn_if_too_narrow(
             f"tail='assumed' flags {count:,} of {n:,} values of {name!r}, where alpha="
             f"{settings.alpha:g} allows for about {expected:.2g}. The model may be too narrow: "
             "try a heavier likelihood, such as StudentT for Normal or NegativeBinomial for "
-            "Poisson. If outliers may have dragged the fit, refit(idata, model) leaves them out."
+            "Poisson. If outliers may have dragged the fit, refit(idata, model) leaves them out.",
+            MisfitWarning,
         )
 
 
@@ -88,7 +89,8 @@ def _warn_if_out_of_reach(
             f"The smallest possible tail probability of {listing(blind)} is "
             f"{max(floors.values()):.2g}, which cannot reach the cut-off {cutoff:.2g}, so a lone "
             "anomaly goes unflagged however extreme it is. Use a larger reference, a tail that "
-            "extrapolates such as 'robust', or a higher alpha or fdr."
+            "extrapolates such as 'robust', or a higher alpha or fdr.",
+            TailWarning,
         )
 
 

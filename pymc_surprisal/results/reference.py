@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.results import schema
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS, TAIL_EXTRAS
@@ -26,7 +26,7 @@ def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
         )
     _check_conflicts(reference, earlier, given)
     return given | {
-        "density": _for_new_points(earlier.density),
+        "density": _for_new_observations(earlier.density),
         "joint": _given_or(given, "joint", list(earlier.joint) or None),
         "standardize": earlier.standardize,
         "tail": given.get("tail", earlier.tail),
@@ -42,14 +42,16 @@ def _given_or(given: Mapping[str, Any], key: str, inherited: Any) -> Any:
     return inherited if given.get(key) is None else given[key]
 
 
-def _for_new_points(density: str) -> str:
+def _for_new_observations(density: str) -> str:
     # New points were not in the fit, so there is nothing to leave out.
     return "predictive" if density == "loo" else density
 
 
 def _check_conflicts(reference: xr.Dataset, earlier: Settings, given: Mapping[str, Any]) -> None:
     agrees = {
-        "density": lambda value: _for_new_points(value) == _for_new_points(str(earlier.density)),
+        "density": lambda value: (
+            _for_new_observations(value) == _for_new_observations(str(earlier.density))
+        ),
         "joint": lambda value: _is_same_joint(value, earlier.joint),
         "standardize": lambda value: value == earlier.standardize,
         "tail_fraction": lambda value: {value} == _fractions_used(reference, earlier),
@@ -127,7 +129,8 @@ def warn_of_other_sizes(reference: xr.Dataset, name: str, observed: xr.DataArray
             warn(
                 f"Each score of {name!r} covers {observed.sizes[dim]:,} values along {dim!r}, but "
                 f"each of the reference's covers {size:,}, so their surprisals are not "
-                "comparable. Score stretches of the same length, or use tail='assumed'."
+                "comparable. Score stretches of the same length, or use tail='assumed'.",
+                NewDataWarning,
             )
 
 

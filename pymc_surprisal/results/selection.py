@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.messages import listing
 from pymc_surprisal.results.schema import extras, reserved_names, scored_names
 from pymc_surprisal.utils.labels.align import Dims, as_labels
 from pymc_surprisal.utils.labels.time_order import holds_dates, is_sorted
-from pymc_surprisal.utils.validate import Names, select_variables
+from pymc_surprisal.utils.validate import select_variables
 
 Coords = Mapping[str, Any]
 

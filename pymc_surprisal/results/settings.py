@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_surprisal.aliases import Density
 from pymc_surprisal.stats.tails.defaults import (
     DEFAULT_FRACTIONS,
     check_probability,
@@ -26,7 +27,7 @@ NARROW_WINDOWS = (
 class Settings:
     """What was asked for. Making one checks the options of the tail and the flags."""
 
-    density: str | None = "loo"  # None for the surprisals of a z: hampel and score_effects
+    density: Density | None = "loo"  # None for the surprisals of a z: hampel and score_effects
     joint: tuple[str, ...] = ()
     standardize: bool = False
     tail: str = "auto"

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
+from pymc_surprisal.aliases import Names
 from pymc_surprisal.messages import listing
-
-Names = str | Iterable[str]
 
 
 def check_option(argument: str, value: object, valid: Sequence[str]) -> None:

@@ -63,7 +63,7 @@ def test_a_regression_with_a_local_level_and_gaps(rng):
         space.build_statespace_graph(data)
     other = tsa.UnobservedComponents(data, "llevel", exog=x)
     other.ssm.initialize_known([0.0], [[10.0]])
-    laws = [forecasts(other.filter([sigma**2, 0.04, 0.7])) for sigma in (0.5, 1.5)]
+    distributions = [forecasts(other.filter([sigma**2, 0.04, 0.7])) for sigma in (0.5, 1.5)]
     scores = score(
         fitted(model, {"sigma_noise": np.array([0.5, 1.5])}),
         model,
@@ -72,7 +72,8 @@ def test_a_regression_with_a_local_level_and_gaps(rng):
         alpha=0.1,
     )
     assert_near(
-        scores["obs_surprisal"], predictive(np.array([f.logpdf(data["data"]) for f in laws]))
+        scores["obs_surprisal"],
+        predictive(np.array([f.logpdf(data["data"]) for f in distributions])),
     )
     assert_close(scores["obs"], data)
     assert scores.indexes["time"].equals(DAYS)
@@ -80,9 +81,9 @@ def test_a_regression_with_a_local_level_and_gaps(rng):
 
 def test_probabilities_and_standardized_surprisals(rng):
     data = 3 * series(rng, "y")
-    law = arma_forecasts(data)
+    distribution = arma_forecasts(data)
     scores = score(None, arma(data), standardize=True, tail="assumed", random_seed=1)
-    z = (data["y"] - law.mean()) / law.std()
+    z = (data["y"] - distribution.mean()) / distribution.std()
     assert_close(scores["obs_tail_prob"], 2 * stats.norm.sf(abs(z)), atol=1e-3)
     assert_close(scores["obs_surprisal"], (z**2 - 1) / 2, atol=1e-3)
 

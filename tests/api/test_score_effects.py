@@ -61,7 +61,7 @@ def test_z_is_that_of_each_groups_mean_under_the_population(rng):
 
 
 @pytest.mark.parametrize(
-    ("prior", "law"),
+    ("prior", "distribution"),
     [
         (lambda s: pm.Normal("a", 3, s, dims="site"), lambda s: stats.norm(3, s)),
         (lambda s: pm.Laplace("a", 0, s, dims="site"), lambda s: stats.laplace(0, s)),
@@ -72,10 +72,10 @@ def test_z_is_that_of_each_groups_mean_under_the_population(rng):
     ],
     ids=["Normal", "Laplace", "StudentT", "Gamma", "Beta", "ZeroSumNormal"],
 )
-def test_each_prior_is_undone_given_its_parents(model, u, tau, prior, law):
+def test_each_prior_is_undone_given_its_parents(model, u, tau, prior, distribution):
     prior(model["tau"])
     u = u.clip(-6, 6)
-    values = law(tau[:, None]).ppf(stats.norm.cdf(u))
+    values = distribution(tau[:, None]).ppf(stats.norm.cdf(u))
     assert_allclose(z_of(model, {"a": values, "tau": tau}), auxiliary_residual(u), rtol=1e-5)
 
 
@@ -135,9 +135,9 @@ def test_a_level_shift_is_found(rng):
 
 
 def test_a_skewed_posterior_gets_the_likelihood_ratio(model):
-    law = stats.skewnorm(6, loc=1.4, scale=1.0)
+    distribution = stats.skewnorm(6, loc=1.4, scale=1.0)
     pm.Normal("a", shape=1)
-    draws = law.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    draws = distribution.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
     shifts = np.linspace(1, 9, 33)
     log_ratio = 1.4 * shifts + np.log(2 * stats.norm.cdf(6 / 37**0.5 * shifts))
     # The ratio rises for ever here, so draws can only bound it from below.

@@ -40,8 +40,8 @@ def weibull_survival(rng):
     pm.Censored("y", pm.Weibull.dist(shape, scale), None, 1.4, observed=time)
 
     def log_density(d, y):
-        law = stats.weibull_min(d["shape"], scale=np.exp(d["a"] + d["b"] * X))
-        return np.where(y == 1.4, law.logsf(y), law.logpdf(y))
+        distribution = stats.weibull_min(d["shape"], scale=np.exp(d["a"] + d["b"] * X))
+        return np.where(y == 1.4, distribution.logsf(y), distribution.logpdf(y))
 
     return Example(time, log_density, support=None)
 

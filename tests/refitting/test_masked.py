@@ -82,8 +82,8 @@ def test_a_vectors_point_is_integrated_out(nu, has_gap):
             pm.MvStudentT("y", nu=nu, mu=mean, scale=COV, observed=data)
 
     def expected(mu, y_unobserved=(-0.4,)):
-        law = stats.multivariate_t(np.full(5, mu), COV[np.ix_(~OUT, ~OUT)], nu)
-        return law.logpdf([0.3, *y_unobserved, 0.8, 1.1, 0.2])
+        distribution = stats.multivariate_t(np.full(5, mu), COV[np.ix_(~OUT, ~OUT)], nu)
+        return distribution.logpdf([0.3, *y_unobserved, 0.8, 1.1, 0.2])
 
     gaps = [{"y_unobserved": [x]} if has_gap else {} for x in (0.5, -1.0)]
     assert_density(without(model, y=OUT), expected, {"mu": 0.2} | gaps[0], {"mu": 1.0} | gaps[1])

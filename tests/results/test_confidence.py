@@ -31,12 +31,14 @@ def test_the_empirical_band_covers_whole_samples(score, rng):
 
 
 @pytest.mark.parametrize("tail", ["gpd", "robust"])
-@pytest.mark.parametrize("law", [stats.gamma(0.5), stats.genpareto(0.4)], ids=["normal", "heavy"])
-def test_a_fitted_band_covers_at_its_rate(score, rng, tail, law):
+@pytest.mark.parametrize(
+    "distribution", [stats.gamma(0.5), stats.genpareto(0.4)], ids=["normal", "heavy"]
+)
+def test_a_fitted_band_covers_at_its_rate(score, rng, tail, distribution):
     runs, truth = 150, np.array([0.05, 0.01, 0.001])
-    earlier = as_surprisals(law.rvs(size=(runs, 1000), random_state=rng))
+    earlier = as_surprisals(distribution.rvs(size=(runs, 1000), random_state=rng))
     reference = score(earlier, tail="empirical", by="run")
-    new = as_surprisals(np.tile(law.isf(truth), (runs, 1)))
+    new = as_surprisals(np.tile(distribution.isf(truth), (runs, 1)))
     coverage = covers(score(new, reference, tail=tail, ci_prob=0.8), truth).mean(axis=0)
     assert_allclose(coverage, 0.8, atol=3 * np.sqrt(0.8 * 0.2 / runs))
 

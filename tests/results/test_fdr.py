@@ -60,8 +60,10 @@ def test_so_is_the_floor_of_a_simulation(score, standard_normal, level):
 def test_rare_events_are_spared_and_an_all_but_impossible_one_is_not(score, rng, rate, standardize):
     chance = np.append(rate * rng.uniform(0.8, 1.2, size=2000), 1e-9)
     outcome = xr.DataArray(np.append(rng.binomial(1, chance[:-1]), 1))
-    law = stats.bernoulli(chance)
-    scored = Scored(outcome, xr.DataArray(-law.logpmf(outcome) - standardize * law.entropy()))
+    distribution = stats.bernoulli(chance)
+    scored = Scored(
+        outcome, xr.DataArray(-distribution.logpmf(outcome) - standardize * distribution.entropy())
+    )
     scores = score(scored, fdr=0.05, standardize=standardize)
     assert_array_equal(np.flatnonzero(scores["y_anomaly"]), [2000])
     xr.testing.assert_identical(

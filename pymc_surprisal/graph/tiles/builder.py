@@ -16,14 +16,14 @@ class Builder:
     """Makes steps and remembers them, so that equal indices are one and the same step."""
 
     def __init__(self) -> None:
-        self.points = Step(None, (), (1,), by_point=True, by_draw=False)
-        self.trial = Step(None, (), (1,), by_point=True, by_draw=False, by_trial=True)
-        self.effect = Step(None, (), (1,), by_point=True, by_draw=True, by_trial=True)
+        self.observations = Step(None, (), (1,), by_observation=True, by_draw=False)
+        self.candidate = Step(None, (), (1,), by_observation=True, by_draw=False, by_candidate=True)
+        self.effect = Step(None, (), (1,), by_observation=True, by_draw=True, by_candidate=True)
         self._ranges: dict[tuple[int, int], Step] = {}
 
     def source(self, shape: tuple[int, ...]) -> Step:
         """Make an input that has a value of this shape for each draw."""
-        return Step(None, (), shape, by_point=False, by_draw=True)
+        return Step(None, (), shape, by_observation=False, by_draw=True)
 
     def apply(self, function: Kernel, *inputs: Step) -> Step:
         """Make a step that broadcasts its inputs against each other."""
@@ -69,7 +69,7 @@ class Builder:
         """Index the tile's observations in an array of this shape."""
         numbers = np.arange(int(np.prod(shape)))
         tables = np.unravel_index(numbers, shape) if shape else ()
-        return tuple(self.compose(table, (self.points,)) for table in tables)
+        return tuple(self.compose(table, (self.observations,)) for table in tables)
 
     def depth(self, index: Index) -> int:
         """Count the axes that an index takes up, with those of observations and draws."""
@@ -85,7 +85,9 @@ class Builder:
 
 
 def _constant(array: np.ndarray) -> Step:
-    return Step(partial(read_only, array), (), array.shape[:-1], by_point=False, by_draw=False)
+    return Step(
+        partial(read_only, array), (), array.shape[:-1], by_observation=False, by_draw=False
+    )
 
 
 def _step(function: Kernel, inputs: tuple[Step, ...], extent: tuple[int, ...]) -> Step:
@@ -93,7 +95,7 @@ def _step(function: Kernel, inputs: tuple[Step, ...], extent: tuple[int, ...]) -
         function,
         inputs,
         extent,
-        by_point=any(step.by_point for step in inputs),
+        by_observation=any(step.by_observation for step in inputs),
         by_draw=any(step.by_draw for step in inputs),
-        by_trial=any(step.by_trial for step in inputs),
+        by_candidate=any(step.by_candidate for step in inputs),
     )

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
-from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.rewrite import substitute
 from pymc_surprisal.graph.tiles.fallback_numpy import interpreter_for
 
@@ -25,7 +25,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def left_to_pytensor(
-    output: Variable, survey: Survey, can_plan: Callable[[Apply], bool], wanted: set[Variable]
+    output: Variable, dry_run: DryRun, can_plan: Callable[[Apply], bool], wanted: set[Variable]
 ) -> set[Variable]:
     """Return the results of operations that cannot be planned, with all that they depend on.
 
@@ -33,12 +33,12 @@ def left_to_pytensor(
     """
     depth: dict[Variable, int] = {}
     left: set[Variable] = set()
-    for node in survey.nodes:
-        if node.outputs[0] in survey.known:
+    for node in dry_run.nodes:
+        if node.outputs[0] in dry_run.known:
             continue
         level = 1 + max(depth.get(variable, 0) for variable in node.inputs)
         takes_bulk = any(
-            variable in left and survey.size(variable) > _BULKY * survey.size(output)
+            variable in left and dry_run.size(variable) > _BULKY * dry_run.size(output)
             for variable in node.inputs
         )
         pays = node.outputs[0] in wanted or not (takes_bulk or level > _DEEP)
@@ -46,7 +46,9 @@ def left_to_pytensor(
             depth.update(dict.fromkeys(node.outputs, level))
         else:
             left.update(node.outputs)
-    return {variable for variable in ancestors(left, survey.known) if variable not in survey.known}
+    return {
+        variable for variable in ancestors(left, dry_run.known) if variable not in dry_run.known
+    }
 
 
 class CompiledPart:
@@ -56,15 +58,15 @@ class CompiledPart:
         self,
         outputs: Sequence[Variable],
         parameters: Sequence[Variable],
-        survey: Survey,
+        dry_run: DryRun,
         compile_kwargs: Mapping[str, Any],
         may_interpret: bool,
     ) -> None:
         may_interpret = may_interpret and not compile_kwargs
-        interpreter = interpreter_for(outputs, parameters, survey) if may_interpret else None
-        self._function = interpreter or _Compiled(outputs, parameters, survey, compile_kwargs)
+        interpreter = interpreter_for(outputs, parameters, dry_run) if may_interpret else None
+        self._function = interpreter or _Compiled(outputs, parameters, dry_run, compile_kwargs)
         self._dtypes = [parameter.dtype for parameter in parameters]
-        self._results = [(survey.shapes[output], output.dtype) for output in outputs]
+        self._results = [(dry_run.shapes[output], output.dtype) for output in outputs]
 
     def __call__(
         self, parameters: Sequence[np.ndarray], n_draws: int, checkpoint: Callable[[], None]
@@ -88,11 +90,11 @@ class _Compiled:
         self,
         outputs: Sequence[Variable],
         parameters: Sequence[Variable],
-        survey: Survey,
+        dry_run: DryRun,
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         # Terms of the data alone go in as inputs, so that they are not recomputed for each draw.
-        tensors = [variable for variable in survey.known if type(variable.type) is TensorType]
+        tensors = [variable for variable in dry_run.known if type(variable.type) is TensorType]
         terms = set(ancestors(outputs, tensors)).intersection(tensors)
         given = {
             term: term.type()
@@ -103,7 +105,7 @@ class _Compiled:
         self._function = compile_graph(
             [*parameters, *given.values()], substitute(outputs, given), **options
         )
-        self._data = [np.array(survey.known[term], dtype=term.dtype) for term in given]
+        self._data = [np.array(dry_run.known[term], dtype=term.dtype) for term in given]
 
     def __call__(self, *point: np.ndarray) -> list[Any]:
         with _ONE_AT_A_TIME:

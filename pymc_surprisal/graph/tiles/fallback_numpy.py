@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.numpy_ops import elementwise_kernel, has_real_values, read_only
 
 _FEW_NODES = 8  # as many as it takes to whiten rows by an LKJ factor
@@ -40,11 +40,11 @@ class Interpreter:
         nodes: Sequence[Apply],
         outputs: Sequence[Variable],
         parameters: Sequence[Variable],
-        survey: Survey,
+        dry_run: DryRun,
     ) -> None:
         self._outputs, self._parameters = outputs, parameters
         self._uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
-        self._known = {x: survey.known[x] for x in self._uses if x in survey.known}
+        self._known = {x: dry_run.known[x] for x in self._uses if x in dry_run.known}
         self._steps = [(node, _operation(node)) for node in nodes]
         # A kernel may overwrite what another kernel made for it alone.
         made = (node.outputs[0] for node in nodes if isinstance(node.op, Elemwise))
@@ -67,24 +67,24 @@ class Interpreter:
 
 
 def interpreter_for(
-    outputs: Sequence[Variable], parameters: Sequence[Variable], survey: Survey
+    outputs: Sequence[Variable], parameters: Sequence[Variable], dry_run: DryRun
 ) -> Interpreter | None:
     """Return an interpreter, unless these outputs are better compiled."""
-    needed = set(ancestors(outputs, survey.known)).difference(survey.known)
-    nodes = [node for node in survey.nodes if not needed.isdisjoint(node.outputs)]
-    work = sum(survey.size(node.outputs[0]) for node in nodes)
+    needed = set(ancestors(outputs, dry_run.known)).difference(dry_run.known)
+    nodes = [node for node in dry_run.nodes if not needed.isdisjoint(node.outputs)]
+    work = sum(dry_run.size(node.outputs[0]) for node in nodes)
     pays = len(nodes) <= _FEW_NODES or work >= _LARGE * len(nodes)
     is_double = all(getattr(x, "dtype", "") not in ("float16", "float32") for x in needed)
-    if pays and is_double and all(_is_plain(node, survey) for node in nodes):
-        return Interpreter(nodes, outputs, parameters, survey)
+    if pays and is_double and all(_is_plain(node, dry_run) for node in nodes):
+        return Interpreter(nodes, outputs, parameters, dry_run)
     return None
 
 
-def _is_plain(node: Apply, survey: Survey) -> bool:
+def _is_plain(node: Apply, dry_run: DryRun) -> bool:
     """Say whether this is one of PyTensor's own array functions, with no loop in Python."""
     if isinstance(node.op, Elemwise):
         return elementwise_kernel(node) is not None
-    if (batch := _batch_ndim(node)) and set(survey.shapes[node.outputs[0]][:batch]) != {1}:
+    if (batch := _batch_ndim(node)) and set(dry_run.shapes[node.outputs[0]][:batch]) != {1}:
         return False
     op = _core(node).op
     # A user's function, also one wrapped by `wrap_py`, may not be safe for threads.

@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_surprisal.graph.dry_run import Survey, evaluate_strictly
+from pymc_surprisal.graph.dry_run import DryRun, evaluate_strictly
 from pymc_surprisal.graph.numpy_ops import read_only
 from pymc_surprisal.graph.run_node import agree
 from pymc_surprisal.graph.tiles.fallback_compiled import CompiledPart, left_to_pytensor
@@ -34,50 +34,58 @@ class Program:
     def __init__(
         self,
         output: Variable,
-        survey: Survey,
+        dry_run: DryRun,
         parameters: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
-        trial: tuple[Variable, np.ndarray] | None = None,
+        candidate: tuple[Variable, np.ndarray] | None = None,
         effect: tuple[Variable, np.ndarray] | None = None,
         may_plan: bool = True,
     ) -> None:
-        tried = [each[0] for each in (trial, effect) if each]
+        tried = [each[0] for each in (candidate, effect) if each]
         left = left_to_pytensor(
             output,
-            survey,
-            lambda node: may_plan and can_plan(survey, node),
-            survey.descendants(*tried),
+            dry_run,
+            lambda node: may_plan and can_plan(dry_run, node),
+            dry_run.descendants(*tried),
         )
         if not left.isdisjoint(tried):
             raise NotPointwise
-        plan = Planner(output, survey, left | set(parameters), trial, effect)
+        plan = Planner(output, dry_run, left | set(parameters), candidate, effect)
         outputs = [variable for variable in plan.sources if variable not in parameters]
         # Options are passed on even with nothing to compile, so that a wrong one is never ignored.
         self._compiled = (
-            CompiledPart(outputs, parameters, survey, compile_kwargs, may_plan)
+            CompiledPart(outputs, parameters, dry_run, compile_kwargs, may_plan)
             if outputs or compile_kwargs
             else None
         )
         self._parameters = list(parameters)
         self._draws: list[np.ndarray] = []
         self._sources = [plan.sources.get(variable) for variable in (*parameters, *outputs)]
-        self._points, self._trial, self._result = plan.build.points, plan.build.trial, plan.result
+        self._observations, self._candidate, self._result = (
+            plan.build.observations,
+            plan.build.candidate,
+            plan.result,
+        )
         self._effect = plan.build.effect
 
         every_step = _count_uses(plan.result)
-        per_tile = [step for step in every_step if step.by_point]
-        per_trial = [step for step in per_tile if step.by_trial]
-        self.trial, self.effect = trial, effect
-        self._per_block = [step for step in _feeding(per_tile, plan.result) if not step.by_point]
-        self._per_point = [
-            step for step in _feeding(per_trial, plan.result) if step.by_point and not step.by_trial
+        per_tile = [step for step in every_step if step.by_observation]
+        per_candidate = [step for step in per_tile if step.by_candidate]
+        self.candidate, self.effect = candidate, effect
+        self._per_block = [
+            step for step in _feeding(per_tile, plan.result) if not step.by_observation
         ]
-        held = [s for s in every_step if s.by_draw and s.function and not s.by_point]
+        self._per_observation = [
+            step
+            for step in _feeding(per_candidate, plan.result)
+            if step.by_observation and not step.by_candidate
+        ]
+        held = [s for s in every_step if s.by_draw and s.function and not s.by_observation]
 
         self.n_draws = 1
-        self.values_per_draw = sum(prod(s.extent) for s in held) + sum(map(survey.size, outputs))
+        self.values_per_draw = sum(prod(s.extent) for s in held) + sum(map(dry_run.size, outputs))
         self.values_per_cell = max([1, *(prod(s.extent) for s in per_tile if s.by_draw)])
-        self.values_per_point = max([1, *(prod(s.extent) for s in per_tile)])
+        self.values_per_observation = max([1, *(prod(s.extent) for s in per_tile)])
 
     def with_draws(self, draws: Mapping[Variable, np.ndarray]) -> "Program":
         """Return this program for other draws, which are on the last axis, without replanning."""
@@ -87,7 +95,7 @@ class Program:
         return program
 
     def at_draws(
-        self, draws: range, points: np.ndarray, checkpoint: Callable[[], None]
+        self, draws: range, observations: np.ndarray, checkpoint: Callable[[], None]
     ) -> Callable[[np.ndarray], Any]:
         """Compute all that depends on these draws alone, and return the function for tiles."""
         supplied = [values[..., draws.start : draws.stop] for values in self._draws]
@@ -101,27 +109,31 @@ class Program:
             }
             shared = {step: read_only(run(step, done)) for step in self._per_block}
         return partial(
-            self._for_trials if self.trial or self.effect else self._at_points, shared, len(draws)
+            self._for_candidates if self.candidate or self.effect else self._at_observations,
+            shared,
+            len(draws),
         )
 
-    def _at_points(self, shared: Results, n_draws: int, points: np.ndarray) -> np.ndarray:
-        done = {**shared, self._points: read_only(points[:, None])}
-        return self._tile(done, (len(points), n_draws))
+    def _at_observations(
+        self, shared: Results, n_draws: int, observations: np.ndarray
+    ) -> np.ndarray:
+        done = {**shared, self._observations: read_only(observations[:, None])}
+        return self._tile(done, (len(observations), n_draws))
 
-    def _for_trials(
-        self, shared: Results, n_draws: int, points: np.ndarray
+    def _for_candidates(
+        self, shared: Results, n_draws: int, observations: np.ndarray
     ) -> Callable[..., np.ndarray]:
         """Compute once, for these points, all that does not depend on the trial values."""
-        done = {**shared, self._points: read_only(points[:, None])}
+        done = {**shared, self._observations: read_only(observations[:, None])}
         with np.errstate(all="ignore"):
-            fixed = {step: read_only(run(step, done)) for step in self._per_point}
+            fixed = {step: read_only(run(step, done)) for step in self._per_observation}
 
         def at_values(
             rows: np.ndarray, values: np.ndarray | None, effects: np.ndarray | None = None
         ) -> np.ndarray:
             """Trial values and effects are one for each row, or one for each row and draw."""
             done = {**shared, **{step: _rows_of(array, rows) for step, array in fixed.items()}}
-            for step, tried in ((self._trial, values), (self._effect, effects)):
+            for step, tried in ((self._candidate, values), (self._effect, effects)):
                 if tried is not None:
                     done[step] = read_only(tried.reshape(len(rows), -1))
             return self._tile(done, (len(rows), n_draws))
@@ -172,33 +184,35 @@ def agrees_with_pytensor(
     output: Variable,
     draws: Mapping[Variable, np.ndarray],
     data: tuple[Variable, np.ndarray],
-    points: np.ndarray,
+    observations: np.ndarray,
 ) -> bool:
     """Compare evenly spaced points in the last draw. The plan was made from the first."""
-    points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)]
+    observations = observations[
+        np.linspace(0, len(observations) - 1, min(len(observations), _MOST_POINTS)).astype(int)
+    ]
     last = {parameter: values[..., -1] for parameter, values in draws.items()}
-    ours = _last_draw(program.with_draws(draws), last, points)
+    ours = _last_draw(program.with_draws(draws), last, observations)
     theirs = evaluate_strictly(output, dict([data]) | last)
-    return agree(ours, np.ravel(theirs)[points], ancestors([output]))
+    return agree(ours, np.ravel(theirs)[observations], ancestors([output]))
 
 
-def untrusted(survey: Survey) -> Survey:
+def untrusted(dry_run: DryRun) -> DryRun:
     """Forget all that was computed while surveying, so that PyTensor computes it again."""
-    roots = {variable: known for variable, known in survey.known.items() if variable.owner is None}
-    return Survey(survey.nodes, survey.shapes, roots)
+    roots = {variable: known for variable, known in dry_run.known.items() if variable.owner is None}
+    return DryRun(dry_run.nodes, dry_run.shapes, roots)
 
 
 def _last_draw(
-    program: Program, last: Mapping[Variable, np.ndarray], points: np.ndarray
+    program: Program, last: Mapping[Variable, np.ndarray], observations: np.ndarray
 ) -> np.ndarray:
     draws = range(program.n_draws - 1, program.n_draws)
-    tile = program.at_draws(draws, points, lambda: None)(points)
-    if program.trial or program.effect:
+    tile = program.at_draws(draws, observations, lambda: None)(observations)
+    if program.candidate or program.effect:
         values = effects = None
-        if program.trial:
-            values = program.trial[1].ravel()[points]
+        if program.candidate:
+            values = program.candidate[1].ravel()[observations]
         if program.effect:
             parameter, owned = program.effect
-            effects = np.ravel(last[parameter])[owned.ravel()[points]]
-        tile = tile(np.arange(len(points)), values, effects)
+            effects = np.ravel(last[parameter])[owned.ravel()[observations]]
+        tile = tile(np.arange(len(observations)), values, effects)
     return tile[:, 0]

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_surprisal import compat
-from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.numpy_ops import elementwise_kernel, has_real_values, working_dtype
 from pymc_surprisal.graph.run_node import run_node
 from pymc_surprisal.graph.tiles import steps
@@ -37,33 +37,33 @@ _REDUCTIONS = {
 }
 
 
-class Planner(Protocol):
+class PlannerLike(Protocol):
     """What a rule may ask of the planner."""
 
-    survey: Survey
+    dry_run: DryRun
     build: Builder
-    follows_trial: set[Variable]
+    follows_candidate: set[Variable]
 
     def at(self, variable: Variable, index: Index) -> Step: ...
 
 
-Rule = Callable[[Planner, Variable, Index], Step]
+Rule = Callable[[PlannerLike, Variable, Index], Step]
 
 
-def can_plan(survey: Survey, node: Apply) -> bool:
+def can_plan(dry_run: DryRun, node: Apply) -> bool:
     """Say whether there is a rule for this operation, and the shapes that it needs are fixed."""
-    varying = [v for v in (*node.inputs, *node.outputs) if v not in survey.known]
-    if any(type(v.type) is not TensorType or v in survey.ragged for v in varying):
+    varying = [v for v in (*node.inputs, *node.outputs) if v not in dry_run.known]
+    if any(type(v.type) is not TensorType or v in dry_run.ragged for v in varying):
         return False
-    if not (has_real_values(node) and all(survey.size(v) for v in varying)):
+    if not (has_real_values(node) and all(dry_run.size(v) for v in varying)):
         return False
-    return rule_for(node, survey) is not None
+    return rule_for(node, dry_run) is not None
 
 
-def rule_for(node: Apply, survey: Survey) -> Rule | None:
+def rule_for(node: Apply, dry_run: DryRun) -> Rule | None:
     """Return the rule for an operation, or None if it has to be left to PyTensor."""
     op = node.op
-    only_first_varies = all(variable in survey.known for variable in node.inputs[1:])
+    only_first_varies = all(variable in dry_run.known for variable in node.inputs[1:])
     if isinstance(op, Elemwise) and elementwise_kernel(node):
         return _elementwise
     if isinstance(op, DimShuffle):
@@ -81,19 +81,19 @@ def rule_for(node: Apply, survey: Survey) -> Rule | None:
         return _first_input
     if isinstance(op, MOVES_ELEMENTS) and only_first_varies:
         return _moved_elements
-    if is_indexing_by_integer_arrays(node, survey):
+    if is_indexing_by_integer_arrays(node, dry_run):
         return _varying_index
     return None
 
 
-def _elementwise(planner: Planner, variable: Variable, index: Index) -> Step:
+def _elementwise(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     op, build = variable.owner.op.scalar_op, planner.build
     inputs = [planner.at(source, index) for source in variable.owner.inputs]
     if isinstance(op, scalar.Switch):
         return _as_dtype(planner, variable, build.apply(np.where, *inputs))
     if isinstance(op, _BOTH | scalar.OR) and variable.dtype == "bool" and len(inputs) == 2:
         # As a switch on the cheaper operand, which usually settles the matter alone.
-        cheap, costly = sorted(inputs, key=lambda step: step.by_point + step.by_draw)
+        cheap, costly = sorted(inputs, key=lambda step: step.by_observation + step.by_draw)
         branches = (costly, cheap) if isinstance(op, _BOTH) else (cheap, costly)
         return build.apply(np.where, cheap, *branches)
     kernel = elementwise_kernel(variable.owner)
@@ -101,16 +101,16 @@ def _elementwise(planner: Planner, variable: Variable, index: Index) -> Step:
     return build.apply(kernel, *inputs)
 
 
-def _as_dtype(planner: Planner, variable: Variable, step: Step) -> Step:
+def _as_dtype(planner: PlannerLike, variable: Variable, step: Step) -> Step:
     """NumPy chooses a result's dtype by other rules than PyTensor does."""
     return planner.build.apply(partial(np.asarray, dtype=working_dtype(variable.dtype)), step)
 
 
-def _first_input(planner: Planner, variable: Variable, index: Index) -> Step:
+def _first_input(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     return planner.at(variable.owner.inputs[0], index)
 
 
-def _dimshuffle(planner: Planner, variable: Variable, index: Index) -> Step:
+def _dimshuffle(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     [source] = variable.owner.inputs
     by_source_axis = dict(zip(variable.owner.op.new_order, index, strict=True))
     return planner.at(source, tuple(by_source_axis.get(axis) for axis in range(source.ndim)))
@@ -124,12 +124,12 @@ def _reduction_ufunc(node: Apply) -> Any:
     return None if is_bitwise or rounds else _REDUCTIONS.get(name)
 
 
-def _reduction(planner: Planner, variable: Variable, index: Index) -> Step:
+def _reduction(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     node = variable.owner
     [source] = node.inputs
     every_axis = range(source.ndim)
     axes = every_axis if node.op.axis is None else sorted(every_axis[a] for a in node.op.axis)
-    lengths = tuple(planner.survey.shapes[source][axis] for axis in axes)
+    lengths = tuple(planner.dry_run.shapes[source][axis] for axis in axes)
     depth = planner.build.depth(index)
     reduced, kept = iter(planner.build.grid(lengths, depth)), iter(index)
     terms = planner.at(source, tuple(next(reduced if a in axes else kept) for a in every_axis))
@@ -137,21 +137,21 @@ def _reduction(planner: Planner, variable: Variable, index: Index) -> Step:
     return _as_dtype(planner, variable, planner.build.reduce(function, depth, terms))
 
 
-def _matrix_product(planner: Planner, variable: Variable, index: Index) -> Step:
+def _matrix_product(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     left, right = variable.owner.inputs
     *batch, row, column = index
-    length, depth = planner.survey.shapes[left][-1], planner.build.depth(index)
+    length, depth = planner.dry_run.shapes[left][-1], planner.build.depth(index)
     [inner] = planner.build.grid((length,), depth)
     factors = planner.at(left, (*batch, row, inner)), planner.at(right, (*batch, inner, column))
     return planner.build.reduce(partial(steps.contract, length, depth), depth, *factors)
 
 
-def _join(planner: Planner, variable: Variable, index: Index) -> Step:
+def _join(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     node, build = variable.owner, planner.build
     is_join = isinstance(node.op, Join)
-    axis, parts = compat.join_parts(node, planner.survey.known) if is_join else (0, node.inputs)
-    parts = [part for part in parts if planner.survey.size(part)]
-    lengths = [planner.survey.shapes[part][axis] if is_join else 1 for part in parts]
+    axis, parts = compat.join_parts(node, planner.dry_run.known) if is_join else (0, node.inputs)
+    parts = [part for part in parts if planner.dry_run.size(part)]
+    lengths = [planner.dry_run.shapes[part][axis] if is_join else 1 for part in parts]
     along, values = (index[axis],), []
     for part, length, end in zip(parts, lengths, np.cumsum(lengths), strict=True):
         within = np.clip(np.arange(sum(lengths)) - (end - length), 0, length - 1)
@@ -161,38 +161,38 @@ def _join(planner: Planner, variable: Variable, index: Index) -> Step:
     return _as_dtype(planner, variable, build.apply(steps.join, owner, *values))
 
 
-def _moved_elements(planner: Planner, variable: Variable, index: Index) -> Step:
+def _moved_elements(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     """Learn where each element comes from by running the operation on element numbers."""
-    node, survey = variable.owner, planner.survey
+    node, dry_run = variable.owner, planner.dry_run
     source, *others = node.inputs
-    shape = survey.shapes[source]
-    numbers = np.arange(survey.size(source)).reshape(shape)
-    moved = run_node(node, [numbers, *(survey.known[other] for other in others)])[variable.index]
+    shape = dry_run.shapes[source]
+    numbers = np.arange(dry_run.size(source)).reshape(shape)
+    moved = run_node(node, [numbers, *(dry_run.known[other] for other in others)])[variable.index]
     origins = np.unravel_index(moved, shape) if shape else ()
     return planner.at(source, tuple(planner.build.compose(origin, index) for origin in origins))
 
 
-def is_indexing_by_integer_arrays(node: Apply, survey: Survey) -> bool:
+def is_indexing_by_integer_arrays(node: Apply, dry_run: DryRun) -> bool:
     """Say whether the brackets hold adjacent integer arrays, and else only bare colons."""
-    indices = compat.advanced_indices(node, survey.known) or []
+    indices = compat.advanced_indices(node, dry_run.known) or []
     arrays = [axis for axis, entry in enumerate(indices) if entry != slice(None)]
     are_integers = all("int" in getattr(indices[axis], "dtype", "") for axis in arrays)
     return bool(arrays) and are_integers and len(arrays) == arrays[-1] - arrays[0] + 1
 
 
-def _varying_index(planner: Planner, variable: Variable, index: Index) -> Step:
+def _varying_index(planner: PlannerLike, variable: Variable, index: Index) -> Step:
     source, build = variable.owner.inputs[0], planner.build
-    indices = compat.advanced_indices(variable.owner, planner.survey.known) or []
+    indices = compat.advanced_indices(variable.owner, planner.dry_run.known) or []
     arrays = {axis: entry for axis, entry in enumerate(indices) if not isinstance(entry, slice)}
     first = min(arrays)
     end = first + max(array.ndim for array in arrays.values())
     picked = []
     for axis, array in arrays.items():
-        length, wanted = planner.survey.shapes[source][axis], planner.at(array, index[first:end])
+        length, wanted = planner.dry_run.shapes[source][axis], planner.at(array, index[first:end])
         # Trial values may lie anywhere. A density that repeats then fails to sum to one.
-        is_trial = array in planner.follows_trial
+        is_candidate = array in planner.follows_candidate
         picked.append(
-            build.apply(partial(_wrapped if is_trial else steps.from_start, length), wanted)
+            build.apply(partial(_wrapped if is_candidate else steps.from_start, length), wanted)
         )
     return planner.at(source, (*index[:first], *picked, *index[end:]))
 

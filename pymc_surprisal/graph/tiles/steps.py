@@ -20,9 +20,9 @@ class Step:
     inputs: tuple["Step", ...]
     extent: tuple[int, ...]
     """The shape for one observation, without the axis of draws."""
-    by_point: bool
+    by_observation: bool
     by_draw: bool
-    by_trial: bool = False
+    by_candidate: bool = False
     uses: int = 0
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.graph.dry_run import evaluate
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi.formula_terms import are_close
 
@@ -36,7 +36,8 @@ def check_if_rebuilt(model: Any, groups: Mapping[str, xr.Dataset]) -> None:
         warn(
             f"{_REBUILT}. The scores hold only if the first level of "
             f"{listing(dict.fromkeys(part.name for part in coded))} is the same in both, which "
-            f"idata does not record. {_WAY_OUT}"
+            f"idata does not record. {_WAY_OUT}",
+            NewDataWarning,
         )
 
 

@@ -3,25 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_surprisal.graph.dry_run import survey_graph
+from pymc_surprisal import compat
+from pymc_surprisal.graph.dry_run import run_dry
 from pymc_surprisal.graph.element_dependencies import reach
 from pymc_surprisal.graph.rewrite import depends_on, has_dims, op_of, rewritten, substitute
 from pymc_surprisal.graph.tiles.program import Program
-from pymc_surprisal.model.inputs.new_or_fitted import Case
-from pymc_surprisal.model.inputs.posterior import Parameters
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
+from pymc_surprisal.model.inputs.posterior import ParameterDraws
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import Pointwise
-from pymc_surprisal.model.variables.value_graph import Detacher
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 
 Draws = Mapping[Variable, np.ndarray]
 
@@ -40,24 +39,27 @@ class Prior:
     upper: Program | None
 
 
-def distribution_of(case: Case, name: str) -> Variable | None:
+def distribution_of(to_score: DataToScore, name: str) -> Variable | None:
     """Return a parameter's distribution, unless its elements are tied to each other by design."""
-    model, detacher = case.fit.model, case.detacher
+    model, value_graphs = to_score.fit.model, to_score.value_graphs
     if (variable := model.named_vars.get(name)) is None:
         return None
     if variable not in model.free_RVs:
-        return _bambi_effect(Detacher(model), variable)
-    rv = detacher.distribution(variable)
+        return _bambi_effect(ValueGraphs(model), variable)
+    rv = value_graphs.distribution(variable)
     if not hasattr(op_of(rv), "ndim_supp"):
         return None
     # Another transform, such as `ordered`, is a constraint that the logp does not show.
-    is_default = type(model.rvs_to_transforms[variable]) in (type(None), type(_transform(rv)))
+    is_default = type(model.rvs_to_transforms[variable]) in (
+        type(None),
+        type(compat.default_transform(rv)),
+    )
     return rv if is_default or has_dims(variable) else None
 
 
-def independent_prior(name: str, example: np.ndarray, parameters: Parameters) -> Prior | None:
+def independent_prior(name: str, example: np.ndarray, parameters: ParameterDraws) -> Prior | None:
     """Plan the prior, or return None unless each element has a log-density of its own."""
-    rv = distribution_of(parameters.case, name)
+    rv = distribution_of(parameters.to_score, name)
     if rv is None or op_of(rv).ndim_supp or isinstance(op_of(rv), pm.Flat | pm.HalfFlat):
         return None
     value = pt.TensorType(rv.dtype, example.shape)(name)
@@ -69,27 +71,23 @@ def independent_prior(name: str, example: np.ndarray, parameters: Parameters) ->
         return None
     draws = parameters.draws(list(explicit_graph_inputs(rv)), f"the prior of {name!r}")
     present = np.ones(example.shape, dtype=bool)
-    graph = DensityGraph(Pointwise(value, logp, rv, tuple(range(value.ndim)), present), example, {})
-    layers = reach(graph.survey(graph.logp, draws, trial=True), graph.logp, value)
+    graph = LogpGraph(Pointwise(value, logp, rv, tuple(range(value.ndim)), present), example, {})
+    layers = reach(graph.dry_run(graph.logp, draws, candidate=True), graph.logp, value)
     numbers = np.arange(example.size).reshape(example.shape)
     if layers is None or any(((layer != numbers) & (layer >= 0)).any() for layer in layers):
         return None
-    if (log_density := graph.program(draws, trial=True)) is None:
+    if (log_density := graph.program(draws, candidate=True)) is None:
         return None
     plan = partial(_planned, example.shape, draws)
     return Prior(rv, draws, log_density, plan(_centre(rv)), *map(plan, _bounds(rv)))
 
 
-def _bambi_effect(detacher: Detacher, effect: Variable) -> Variable:
+def _bambi_effect(value_graphs: ValueGraphs, effect: Variable) -> Variable:
     """Bambi stores the product of a standard Normal offset and a scale."""
-    offset = detacher.model[f"{effect.name}_offset"]
-    ones = pt.ones(detacher.parameter(offset).shape)
-    [scale] = substitute([detacher.value(effect)], {detacher.value(offset): ones})
+    offset = value_graphs.model[f"{effect.name}_offset"]
+    ones = pt.ones(value_graphs.parameter(offset).shape)
+    [scale] = substitute([value_graphs.value(effect)], {value_graphs.value(offset): ones})
     return pm.Normal.dist(0, scale)
-
-
-def _transform(rv: Variable) -> Any:
-    return _default_transform(rv.owner.op, rv)
 
 
 def _centre(rv: Variable) -> Variable | None:
@@ -100,7 +98,7 @@ def _centre(rv: Variable) -> Variable | None:
 
 
 def _bounds(rv: Variable) -> list[Variable | None]:
-    if "float" not in rv.dtype or (transform := _transform(rv)) is None:
+    if "float" not in rv.dtype or (transform := compat.default_transform(rv)) is None:
         return [None, None]
     ends = (pt.constant(end, dtype="float64") for end in (-np.inf, np.inf))
     images = [transform.backward(end, *rv.owner.inputs) for end in ends]
@@ -112,7 +110,7 @@ def _planned(shape: tuple[int, ...], draws: Draws, term: Variable | None) -> Pro
     if term is None:
         return None
     output = pt.broadcast_to(rewritten(term, "ShapeOpt", "canonicalize"), shape)
-    survey = survey_graph([output], {x: values[..., 0] for x, values in draws.items()}, set(draws))
-    if not np.isfinite(survey.results[0]).all():
+    dry_run = run_dry([output], {x: values[..., 0] for x, values in draws.items()}, set(draws))
+    if not np.isfinite(dry_run.results[0]).all():
         return None
-    return Program(output, survey, list(draws), {})
+    return Program(output, dry_run, list(draws), {})

@@ -11,14 +11,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor import TensorType
 
-from pymc_surprisal.graph.dry_run import survey_graph
+from pymc_surprisal.graph.dry_run import run_dry
 from pymc_surprisal.graph.element_dependencies import Layers, reach
 from pymc_surprisal.graph.rewrite import depends_on
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.model.effects.conditional_prior import Draws, Prior, independent_prior
 from pymc_surprisal.model.effects.integrated_logp import total_mass
-from pymc_surprisal.model.inputs.posterior import MissingDraws, Parameters
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
+from pymc_surprisal.model.inputs.posterior import MissingDraws, ParameterDraws
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 
 _MOST_CHECKED = 16
 
@@ -46,10 +46,10 @@ class Units:
 
 
 def find_effects(
-    graph: DensityGraph,
+    graph: LogpGraph,
     draws: Draws,
     units: Units,
-    parameters: Parameters,
+    parameters: ParameterDraws,
     fresh: Mapping[str, np.ndarray] | None,
 ) -> list[Effect]:
     """Give each unit at most one effect. For new data, ``fresh`` marks the elements to choose."""
@@ -69,7 +69,8 @@ def find_effects(
             f"{several:,} scores of {graph.name!r} have more than one effect of their own. Each "
             f"has one integrated out, from {listing(each.parameter for each in effects)}, and the "
             "others taken from draws, so large surprisals may be off. Merge the effects into one, "
-            "or check a suspect with `refit`."
+            "or check a suspect with `refit`.",
+            DensityWarning,
         )
     return effects
 
@@ -78,26 +79,27 @@ def warn_not_integrated(name: str, reason: str) -> None:
     """An own effect that stays in hides its observation, and Pareto k need not show it."""
     warn(
         f"Elements of {name!r} belong to single scores, but cannot be integrated out: {reason} "
-        "Those surprisals may be much too small. `refit` with a suspect left out gives its own."
+        "Those surprisals may be much too small. `refit` with a suspect left out gives its own.",
+        DensityWarning,
     )
 
 
 def _candidates(
-    graph: DensityGraph, draws: Draws, units: Units, fresh: Mapping[str, np.ndarray] | None
+    graph: LogpGraph, draws: Draws, units: Units, fresh: Mapping[str, np.ndarray] | None
 ) -> Iterator[tuple[Variable, np.ndarray]]:
     """Yield each parameter that has such elements, with the distinct (unit, element) pairs."""
-    survey = graph.survey(graph.logp, draws, trial=False)
+    dry_run = graph.dry_run(graph.logp, draws, candidate=False)
     has_several = np.count_nonzero(units.is_fitted) > 1
     for x in graph.parameters:
         if not (fresh is None or fresh[x.name].any()) or not (
-            layers := reach(survey, graph.logp, x)
+            layers := reach(dry_run, graph.logp, x)
         ):
             continue
         if fresh is None and has_several and all(layer.size == 1 for layer in layers):
             continue
         unit, element = _pairs(layers, units.of_entry)
         is_free = (
-            _is_alone(unit, element, units, survey.size(x))
+            _is_alone(unit, element, units, dry_run.size(x))
             if fresh is None
             else fresh[x.name].ravel()[element]
         )
@@ -121,7 +123,7 @@ def _is_alone(unit: np.ndarray, element: np.ndarray, units: Units, size: int) ->
 
 
 def _is_used_elsewhere(
-    graph: DensityGraph, x: Variable, draws: Draws, parameters: Parameters
+    graph: LogpGraph, x: Variable, draws: Draws, parameters: ParameterDraws
 ) -> np.ndarray:
     """Mark the elements that enter a Potential, a prior or another variable's likelihood."""
     used = np.zeros(draws[x][..., 0].size, dtype=bool)
@@ -131,17 +133,17 @@ def _is_used_elsewhere(
         inputs = parameters.draws(list(explicit_graph_inputs(terms)), "the model")
     except MissingDraws:
         return ~used
-    survey = survey_graph(terms, {each: v[..., 0] for each, v in inputs.items()}, set(inputs))
+    dry_run = run_dry(terms, {each: v[..., 0] for each, v in inputs.items()}, set(inputs))
     for term in terms:
-        if (layers := reach(survey, term, x)) is None:
+        if (layers := reach(dry_run, term, x)) is None:
             return ~used
         for layer in layers:
             used[layer[layer >= 0]] = True
     return used
 
 
-def _other_terms(graph: DensityGraph, x: Variable, parameters: Parameters) -> list[Variable]:
-    model, detacher = parameters.case.fit.model, parameters.case.detacher
+def _other_terms(graph: LogpGraph, x: Variable, parameters: ParameterDraws) -> list[Variable]:
+    model, value_graphs = parameters.to_score.fit.model, parameters.to_score.value_graphs
     if (original := model.named_vars.get(x.name)) is None:
         return [x]
     own = {x.name, graph.name, f"{graph.name}_observed"}
@@ -153,12 +155,12 @@ def _other_terms(graph: DensityGraph, x: Variable, parameters: Parameters) -> li
             [] if rv.name in own else [each for each in rv.owner.inputs if hasattr(each, "ndim")]
         )
     terms = [each for each in terms if original in ancestors([each], model.basic_RVs)]
-    detached = [detacher.value(each) for each in terms]
+    detached = [value_graphs.value(each) for each in terms]
     return [each for each in detached if isinstance(each.type, TensorType) and depends_on(each, x)]
 
 
 def _prior(
-    x: Variable, drawn: np.ndarray, elements: np.ndarray, parameters: Parameters
+    x: Variable, drawn: np.ndarray, elements: np.ndarray, parameters: ParameterDraws
 ) -> Prior | None:
     try:
         prior = independent_prior(x.name, np.array(drawn[..., 0], dtype=x.dtype), parameters)

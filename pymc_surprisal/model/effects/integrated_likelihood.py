@@ -24,7 +24,7 @@ _AS_BY_A_KINK = 8e-3
 
 
 @dataclass(frozen=True)
-class CompoundLikelihood(ModelLikelihood):
+class IntegratedLikelihood(ModelLikelihood):
     """See ``integrals.paired.Replicable``."""
 
     effect: Effect | None = None
@@ -37,12 +37,12 @@ class CompoundLikelihood(ModelLikelihood):
         return NOISE if self._has_real_effect else 0
 
     def log_density(self, *, mark_invalid: bool = False) -> Any:
-        return self._density(self.draws, trial=False, mark_invalid=mark_invalid)
+        return self._density(self.draws, candidate=False, mark_invalid=mark_invalid)
 
-    def trial_density(self) -> Any:
-        return self._density(self.draws, trial=True) if super().trial_density() else None
+    def candidate_density(self) -> Any:
+        return self._density(self.draws, candidate=True) if super().candidate_density() else None
 
-    def ellipses(self) -> None:
+    def elliptical_rows(self) -> None:
         return None
 
     def simulator(self, seed: int) -> NoReturn:
@@ -52,11 +52,11 @@ class CompoundLikelihood(ModelLikelihood):
         if self.members is None:
             return super().label_numbers(values)
         full = np.full(self.members.shape, np.nan)
-        full[self.points] = values
+        full[self.observations] = values
         shown = self.labels.data
         return shown.copy(data=np.where(shown.isnull(), np.nan, full.reshape(shown.shape)))
 
-    def with_peaks_counted(self) -> "CompoundLikelihood":
+    def with_peaks_counted(self) -> "IntegratedLikelihood":
         """Try each search in a few draws, since the surer ones take several times as long."""
         if not self._has_real_effect:
             return self
@@ -86,22 +86,22 @@ class CompoundLikelihood(ModelLikelihood):
                 f"Simulating {self.name!r} gives shape {data.shape[:-1]}, but its data have shape "
                 f"{self.graph.data.shape}."
             )
-        return self._density(draws | {pointwise.value: data}, trial=False), data
+        return self._density(draws | {pointwise.value: data}, candidate=False), data
 
     def numbers(self) -> np.ndarray:
         """Return the flat positions in the data of each point's numbers."""
         if self.members is not None:
-            return self.members[self.points]
+            return self.members[self.observations]
         data, axes = self.graph.data, self.graph.pointwise.axes
         numbers = np.moveaxis(np.arange(data.size).reshape(data.shape), axes, range(len(axes)))
-        return numbers.reshape(self.graph.pointwise.present.size, -1)[self.points]
+        return numbers.reshape(self.graph.pointwise.present.size, -1)[self.observations]
 
     def _at_data(self) -> np.ndarray:
-        return whole_block(self.log_density(), self.points, range(self.n_draws))
+        return whole_block(self.log_density(), self.observations, range(self.n_draws))
 
     def _with_new_effects(self, effect: Effect, draws: Draws, seed: int) -> np.ndarray:
         drawn = draws[effect.parameter]
-        is_own = np.isin(np.arange(drawn[..., 0].size), effect.owned[self.points])
+        is_own = np.isin(np.arange(drawn[..., 0].size), effect.owned[self.observations])
         new = sample(effect.prior.rv, draws, drawn.shape[-1], seed)
         return np.where(is_own.reshape(*drawn.shape[:-1], 1), new, drawn)
 

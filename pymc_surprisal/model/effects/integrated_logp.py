@@ -11,7 +11,7 @@ from pymc_surprisal.graph.tiles.program import Program
 from pymc_surprisal.model.effects.conditional_prior import Draws, Prior
 from pymc_surprisal.protocols import Checkpoint
 from pymc_surprisal.stats.over_effect import trapezoid
-from pymc_surprisal.stats.over_effect.bounded_priors import Line
+from pymc_surprisal.stats.over_effect.bounded_priors import RealLine
 from pymc_surprisal.stats.over_effect.find_peaks import (
     Integrand,
     Search,
@@ -46,26 +46,26 @@ class Marginal:
         return max(self.likelihood.values_per_cell, self.prior.log_density.values_per_cell, 4)
 
     @property
-    def values_per_point(self) -> int:
-        return self.likelihood.values_per_point
+    def values_per_observation(self) -> int:
+        return self.likelihood.values_per_observation
 
-    def at_draws(self, draws: range, points: np.ndarray, checkpoint: Checkpoint) -> Any:
+    def at_draws(self, draws: range, observations: np.ndarray, checkpoint: Checkpoint) -> Any:
         assert self.likelihood.effect is not None
         parameter, owned = self.likelihood.effect[0], self.likelihood.effect[1].ravel()
-        prior, *terms = _prior_at(self.prior, self.draws, draws, owned[points], checkpoint)
-        likelihood = self.likelihood.at_draws(draws, points, checkpoint)
+        prior, *terms = _prior_at(self.prior, self.draws, draws, owned[observations], checkpoint)
+        likelihood = self.likelihood.at_draws(draws, observations, checkpoint)
         drawn = np.atleast_2d(self.draws[parameter])[..., draws.start : draws.stop]
 
-        def tile(points: np.ndarray) -> Any:
-            elements = owned[points]
+        def tile(observations: np.ndarray) -> Any:
+            elements = owned[observations]
             cells = _Cells(
-                likelihood(points),
+                likelihood(observations),
                 prior(elements),
                 drawn[np.unravel_index(elements, drawn.shape[:-1])],
                 *(each and each(elements) for each in terms),
             )
             solve = partial(cells.solve, "float" in parameter.dtype, self.search, checkpoint)
-            return solve if self.likelihood.trial else solve(np.arange(len(points)), None)
+            return solve if self.likelihood.candidate else solve(np.arange(len(observations)), None)
 
         return tile
 
@@ -100,7 +100,7 @@ class _Cells:
         centre = drawn if self.centre is None else self.centre[rows]
         with np.errstate(all="ignore"):
             if is_real:
-                line = Line(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
+                line = RealLine(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
                 result = _over_line(prior, likelihood, line, centre, drawn, search)
             else:
                 result = trapezoid.integer_sum(prior, likelihood, centre)
@@ -117,7 +117,7 @@ class _Cells:
 def _over_line(
     prior: Integrand,
     likelihood: Integrand,
-    line: Line,
+    line: RealLine,
     centre: np.ndarray,
     drawn: np.ndarray,
     search: Search,

@@ -11,23 +11,25 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_surprisal.graph.element_dependencies import Layers, reach
 from pymc_surprisal.graph.forward_sample import sample
 from pymc_surprisal.graph.rewrite import depends_on, op_of
-from pymc_surprisal.messages import warn
+from pymc_surprisal.messages import NewDataWarning, warn
 from pymc_surprisal.model.effects.conditional_prior import distribution_of, independent_prior
 from pymc_surprisal.model.effects.stale_draws import WAY_OUT, refuse_if_stale
 from pymc_surprisal.model.inputs.consistency import holds_fitted_data
-from pymc_surprisal.model.inputs.new_or_fitted import Case
-from pymc_surprisal.model.inputs.posterior import Parameters
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
+from pymc_surprisal.model.inputs.posterior import ParameterDraws
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import pointwise_density
 from pymc_surprisal.model.variables.coords import as_index, is_numbering
 from pymc_surprisal.model.variables.observed import observed_names, read_observed
 
 
-class NewParameters(Parameters):
+class NewRowDraws(ParameterDraws):
     """The parameters of one observed variable, whose pointwise log-density is ``graph``."""
 
-    def __init__(self, case: Case, graph: DensityGraph, dims: tuple[str, ...], seed: int) -> None:
-        super().__init__(case)
+    def __init__(
+        self, to_score: DataToScore, graph: LogpGraph, dims: tuple[str, ...], seed: int
+    ) -> None:
+        super().__init__(to_score)
         self._graph, self._dims, self._seed = graph, dims, seed
         self._renewed: dict[str, np.ndarray] = {}
         self.fresh: dict[str, np.ndarray] = {}
@@ -50,19 +52,19 @@ class NewParameters(Parameters):
             self._adopt_parents(name, stored.shape)
             if independent_prior(name, self._example(name, self), self):
                 return np.zeros(1, parameter.dtype), np.ones(parameter.shape, dtype=bool)
-        refuse_if_stale(self.case, name, stored.shape)
+        refuse_if_stale(self.to_score, name, stored.shape)
         values, unseen = self.posterior.seen(parameter)
         self._check_rows(name, stored, bool(unseen.any()))
         return values, unseen
 
     def _adopt_parents(self, name: str, shape: tuple[int, ...]) -> None:
         """A parent that has an element for each of the same rows belongs to them too."""
-        if (rv := distribution_of(self.case, name)) is not None:
+        if (rv := distribution_of(self.to_score, name)) is not None:
             names = (x.name for x in explicit_graph_inputs(rv) if x.name in self.posterior)
             self._own.update(x for x in names if self.posterior.first_draw(x).shape == shape)
 
     def _from_prior(self, name: str, fresh: np.ndarray) -> np.ndarray:
-        rv = distribution_of(self.case, name)
+        rv = distribution_of(self.to_score, name)
         is_independent = independent_prior(name, self._example(name, self), self) is not None
         if rv is None or not (is_independent or _covers_whole_rows(rv, fresh)):
             raise ValueError(
@@ -70,17 +72,17 @@ class NewParameters(Parameters):
                 f"under a proper prior, so they cannot be integrated out. {WAY_OUT}"
             )
         parents = self.draws(list(explicit_graph_inputs(rv)), f"the prior of {name!r}")
-        seed = self._seed + list(self.case.fit.model.named_vars).index(name)
+        seed = self._seed + list(self.to_score.fit.model.named_vars).index(name)
         return sample(rv, parents, len(self.posterior.chains()), seed)
 
     def _check_rows(self, name: str, stored: xr.DataArray, has_unseen: bool) -> None:
         """The draws of a latent that runs along the rows hold only for the very same rows."""
-        layers, coords = self._reach.get(name, []), self.case.detacher.coords
+        layers, coords = self._reach.get(name, []), self.to_score.value_graphs.coords
         along = [dim for dim in self.describe(name).dims if dim in self._dims]
         named = [
             dim
             for dim in along
-            if not (is_numbering(coords.get(dim)) or dim in self.case.unlabelled)
+            if not (is_numbering(coords.get(dim)) or dim in self.to_score.unlabelled)
             and not is_numbering(stored.indexes.get(dim))
         ]
         moved = [dim for dim in named if not as_index(coords[dim]).equals(stored.indexes[dim])]
@@ -93,7 +95,8 @@ class NewParameters(Parameters):
             warn(
                 f"{name!r} has an element for each fitted row, and no labels show the new rows to "
                 "be the same ones, so its draws are reused by position. That is right only for "
-                f"new values of the same rows. {WAY_OUT}"
+                f"new values of the same rows. {WAY_OUT}",
+                NewDataWarning,
             )
 
     def _runs_along_rows(self, name: str, size: int, shares_a_dim: bool) -> bool:
@@ -119,7 +122,7 @@ class NewParameters(Parameters):
         # An index may point to groups or to rows, which only the fitted data can tell.
         if self._fitted_shape is None or not self._had_one_each(size):
             return False
-        if not (self.case.fitted and _can_recover(self.case.fitted)):
+        if not (self.to_score.fitted and _can_recover(self.to_score.fitted)):
             return False
         graph, parameters = self._fitted_graph()
         layers = self._reach_in(graph, parameters)[x.name]
@@ -131,38 +134,38 @@ class NewParameters(Parameters):
 
     @property
     def _fitted_shape(self) -> tuple[int, ...] | None:
-        name, fitted = self._graph.name, self.case.fitted
-        if name in (stored := self.case.fit.groups.get("observed_data", xr.Dataset())):
+        name, fitted = self._graph.name, self.to_score.fitted
+        if name in (stored := self.to_score.fit.groups.get("observed_data", xr.Dataset())):
             return stored[name].shape
-        if fitted is None or not self.case.data.values:
+        if fitted is None or not self.to_score.data.values:
             return None
         return read_observed(
-            fitted.detacher, name, observed_names(fitted.fit.model)[name]
+            fitted.value_graphs, name, observed_names(fitted.fit.model)[name]
         ).data.shape
 
-    def _fitted_graph(self) -> tuple[DensityGraph, Parameters]:
-        fitted, name = self.case.fitted, self._graph.name
+    def _fitted_graph(self) -> tuple[LogpGraph, ParameterDraws]:
+        fitted, name = self.to_score.fitted, self._graph.name
         assert fitted is not None
-        observed = read_observed(fitted.detacher, name, observed_names(fitted.fit.model)[name])
-        return DensityGraph(pointwise_density(observed, ()), observed.filled, {}), Parameters(
+        observed = read_observed(fitted.value_graphs, name, observed_names(fitted.fit.model)[name])
+        return LogpGraph(pointwise_density(observed, ()), observed.filled, {}), ParameterDraws(
             fitted
         )
 
-    def _reach_in(self, graph: DensityGraph, parameters: Parameters) -> dict[str, Layers | None]:
+    def _reach_in(self, graph: LogpGraph, parameters: ParameterDraws) -> dict[str, Layers | None]:
         examples = {x: self._example(x.name, parameters)[..., None] for x in graph.parameters}
-        survey = graph.survey(graph.logp, examples, trial=False)
-        return {x.name: reach(survey, graph.logp, x) for x in graph.parameters}
+        dry_run = graph.dry_run(graph.logp, examples, candidate=False)
+        return {x.name: reach(dry_run, graph.logp, x) for x in graph.parameters}
 
-    def _example(self, name: str, parameters: Parameters) -> np.ndarray:
+    def _example(self, name: str, parameters: ParameterDraws) -> np.ndarray:
         """Plausible values of the right shape, from which to learn the shapes in a graph."""
         parameter = parameters.describe(name)
         first = self.posterior.first_draw(name).to_numpy()
         return np.resize(first, parameter.shape).astype(parameter.dtype)
 
 
-def _can_recover(fitted: Case) -> bool:
+def _can_recover(fitted: DataToScore) -> bool:
     groups = fitted.fit.groups
-    return "observed_data" not in groups or holds_fitted_data(fitted.detacher, groups)
+    return "observed_data" not in groups or holds_fitted_data(fitted.value_graphs, groups)
 
 
 def _covers_whole_rows(rv: Variable, fresh: np.ndarray) -> bool:
@@ -173,7 +176,7 @@ def _covers_whole_rows(rv: Variable, fresh: np.ndarray) -> bool:
     return bool((fresh.all(axis=event) == fresh.any(axis=event)).all())
 
 
-def _is_indexed(graph: DensityGraph, x: Variable) -> bool:
+def _is_indexed(graph: LogpGraph, x: Variable) -> bool:
     picks = (v for v in ancestors([graph.logp]) if "AdvancedSubtensor" in type(op_of(v)).__name__)
     products = (v for v in ancestors([graph.logp]) if "Dot" in str(op_of(v)))
     return any(depends_on(v.owner.inputs[0], x) for v in picks) or any(

@@ -10,6 +10,7 @@ from pymc.distributions.timeseries import RandomWalkRV
 from pymc.distributions.transforms import Ordered
 from pytensor.graph.basic import Variable
 
+from pymc_surprisal import compat
 from pymc_surprisal.graph.rewrite import op_of
 from pymc_surprisal.model.likelihood.support import atoms_of
 
@@ -71,8 +72,7 @@ def _walk(prior: Variable, value: Variable) -> Sides:
 
 
 def _refuse(name: str, prior: Variable, reason: str) -> NoReturn:
-    op = op_of(prior)
-    family = getattr(op, "_print_name", [type(op).__name__])[0]
+    family = compat.distribution_name(op_of(prior))
     raise ValueError(
         f"score_effects cannot score {name!r}: its prior, {family}, {reason}. It takes "
         "independent continuous effects whose prior has a CDF, a ZeroSumNormal, or a random walk "

@@ -14,19 +14,19 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.effects.prior_cdf import Sides, sides_of
 from pymc_surprisal.model.inputs.posterior import Posterior
-from pymc_surprisal.model.inputs.read_idata import Fit
+from pymc_surprisal.model.inputs.read_idata import FittedModel
 from pymc_surprisal.model.inputs.set_data import fitted_data
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import Pointwise
 from pymc_surprisal.model.variables.coords import labelled
-from pymc_surprisal.model.variables.value_graph import Detacher
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 from pymc_surprisal.protocols import Tiles
 from pymc_surprisal.stats.z_scores import normal_scores, unshrunk
-from pymc_surprisal.utils.parallel.chunks import pieces
+from pymc_surprisal.utils.parallel.chunks import batches
 
 _BLOCK_VALUES = 2**20
 
@@ -34,28 +34,29 @@ _BLOCK_VALUES = 2**20
 class EffectReader:
     """Reads the effects of one fit."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: FittedModel) -> None:
         self._model, self._group = fit.model, fit.groups["posterior"]
         # The draws belong to the fitted data, whatever the model has been given since.
-        self._detacher = Detacher(fit.model, data=fitted_data(fit.model, fit.groups))
-        self._posterior = Posterior(self._group, self._detacher.coords)
+        self._value_graphs = ValueGraphs(fit.model, data=fitted_data(fit.model, fit.groups))
+        self._posterior = Posterior(self._group, self._value_graphs.coords)
         self._stored_in_place = [] if fit.bambi_model is None else bambi.stored_effects(fit.model)
         self.n_draws = len(self._posterior.chains())
 
     def read(self, name: str) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the effect's posterior mean and its z."""
         effect = self._model.named_vars[name]
-        shape = self._detacher.parameter(effect).shape
+        shape = self._value_graphs.parameter(effect).shape
         value, below, above = (self._tiles(name, x, shape) for x in self._graphs(effect, shape))
         mean, z = np.empty((2, np.prod(shape, dtype=int)))
-        for piece in pieces(range(mean.size), max(_BLOCK_VALUES // self.n_draws, 1)):
-            points = np.array(piece)
-            mean[points] = value(points).mean(axis=1)
-            z[points] = unshrunk(normal_scores(below(points), above(points)))
+        for piece in batches(range(mean.size), max(_BLOCK_VALUES // self.n_draws, 1)):
+            observations = np.array(piece)
+            mean[observations] = value(observations).mean(axis=1)
+            z[observations] = unshrunk(normal_scores(below(observations), above(observations)))
         if undefined := np.count_nonzero(np.isnan(z)):
             warn(
                 f"The prior of {name!r} is undefined at some draws of {undefined:,} elements, so "
-                "their scores are NaN. Check that the posterior comes from this model."
+                "their scores are NaN. Check that the posterior comes from this model.",
+                DensityWarning,
             )
         return self._label(effect, mean.reshape(shape)), self._label(effect, z.reshape(shape))
 
@@ -63,8 +64,8 @@ class EffectReader:
         """The effect's value, and the log-probabilities below and above it."""
         rv, slope = self._source(effect, shape)
         self._warn_of_potentials(effect, rv)
-        x, value = self._plain(rv), self._detacher.value(effect)
-        prior, transform = self._detacher.distribution(rv), self._model.rvs_to_transforms[rv]
+        x, value = self._plain(rv), self._value_graphs.value(effect)
+        prior, transform = self._value_graphs.distribution(rv), self._model.rvs_to_transforms[rv]
         graphs = [value, *_oriented(sides_of(effect.name, prior, x, transform), slope)]
         if effect not in self._stored_in_place:
             return graphs
@@ -73,11 +74,11 @@ class EffectReader:
 
     def _source(self, effect: Variable, shape: tuple[int, ...]) -> tuple[Variable, Variable]:
         """The one free variable behind an effect, and the factor that scales it."""
-        value = self._detacher.value(effect)
+        value = self._value_graphs.value(effect)
         alike = [rv for rv in self._model.free_RVs if rv.ndim == effect.ndim]
         slopes = {rv: slope_of(value, self._plain(rv)) for rv in alike}
         found = [rv for rv in alike if slopes[rv] is not None]
-        found = [rv for rv in found if self._detacher.parameter(rv).shape == shape]
+        found = [rv for rv in found if self._value_graphs.parameter(rv).shape == shape]
         if len(found) > 1:  # Scales are positive, so they have a transform, as in a horseshoe.
             found = [rv for rv in found if self._model.rvs_to_transforms[rv] is None] or found
         if len(found) == 1:
@@ -94,7 +95,7 @@ class EffectReader:
 
     def _plain(self, rv: Variable) -> Variable:
         """The input that stands for a free variable."""
-        [x] = explicit_graph_inputs(self._detacher.value(rv))
+        [x] = explicit_graph_inputs(self._value_graphs.value(rv))
         return x
 
     def _warn_of_potentials(self, effect: Variable, rv: Variable) -> None:
@@ -103,14 +104,15 @@ class EffectReader:
             warn(
                 f"The Potential {listing(names)} depends on {effect.name!r}, and is taken for "
                 "evidence about it, like data. If it is part of its prior, the scores are wrong: "
-                "write that prior as a distribution, such as ZeroSumNormal."
+                "write that prior as a distribution, such as ZeroSumNormal.",
+                DensityWarning,
             )
 
     def _tiles(self, name: str, output: Variable, shape: tuple[int, ...]) -> Tiles:
         """Plan a graph with one value for each element, as if it were a log-density of no data."""
         unused, present = pt.TensorType("float64", shape)(name), np.ones(shape, dtype=bool)
         pointwise = Pointwise(unused, output, unused, tuple(range(len(shape))), present)
-        graph = DensityGraph(pointwise, np.zeros(shape, unused.dtype), {})
+        graph = LogpGraph(pointwise, np.zeros(shape, unused.dtype), {})
         if absent := [x.name for x in graph.parameters if x.name not in self._posterior]:
             raise ValueError(
                 f"The posterior lacks {listing(absent)}, which scoring {name!r} needs. Pass the "
@@ -118,16 +120,18 @@ class EffectReader:
                 "`var_names`."
             )
         draws = {x: self._draws_of(x.name) for x in graph.parameters}
-        program = graph.program(draws, trial=False, mark_invalid=True)
+        program = graph.program(draws, candidate=False, mark_invalid=True)
         assert program is not None
         return program.at_draws(range(self.n_draws), np.arange(present.size), lambda: None)
 
     def _draws_of(self, name: str) -> np.ndarray:
-        return self._posterior.draws(self._detacher.parameter(self._model.named_vars[name]))
+        return self._posterior.draws(self._value_graphs.parameter(self._model.named_vars[name]))
 
     def _label(self, effect: Variable, values: np.ndarray) -> xr.DataArray:
         """Label from the model, and add what the user has attached to the posterior's dims."""
-        array = labelled(effect.name, values, self._detacher.dims(effect), self._detacher.coords)
+        array = labelled(
+            effect.name, values, self._value_graphs.dims(effect), self._value_graphs.coords
+        )
         for name, coord in self._group.coords.items():
             if name not in array.coords and coord.dims and set(coord.dims) <= set(array.dims):
                 array.coords[name] = coord.reindex_like(array).variable.to_base_variable()

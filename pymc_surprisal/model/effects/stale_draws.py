@@ -11,7 +11,7 @@ from pytensor.tensor.math import Dot
 from pymc_surprisal.graph.rewrite import depends_on
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.inputs.consistency import data_used_by
-from pymc_surprisal.model.inputs.new_or_fitted import Case
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.set_data import changed_containers
 from pymc_surprisal.model.variables.coords import is_numbering
 
@@ -22,17 +22,20 @@ WAY_OUT = (
 )
 
 
-def refuse_if_stale(case: Case, name: str, stored_shape: tuple[int, ...]) -> None:
+def refuse_if_stale(to_score: DataToScore, name: str, stored_shape: tuple[int, ...]) -> None:
     """Refuse a variable that has an element for each row of data which have changed since."""
-    model = case.fit.model
-    if case.fitted is None or case.fitted.fit.model is not model:
+    model = to_score.fit.model
+    if to_score.fitted is None or to_score.fitted.fit.model is not model:
         return
-    variable, changed = model[name], changed_containers(case.detacher, case.fitted.detacher)
+    variable, changed = (
+        model[name],
+        changed_containers(to_score.value_graphs, to_score.fitted.value_graphs),
+    )
     causes = [
         container
         for container in data_used_by(model, variable)
         if container in changed
-        and _shapes_rows(case, case.fitted, container, stored_shape)
+        and _shapes_rows(to_score, to_score.fitted, container, stored_shape)
         and depends_on(variable, container)
     ]
     if causes := causes or _factorised_with(model, variable, changed):
@@ -43,9 +46,11 @@ def refuse_if_stale(case: Case, name: str, stored_shape: tuple[int, ...]) -> Non
         )
 
 
-def _shapes_rows(case: Case, fitted: Case, container: Variable, shape: tuple[int, ...]) -> bool:
+def _shapes_rows(
+    to_score: DataToScore, fitted: DataToScore, container: Variable, shape: tuple[int, ...]
+) -> bool:
     """A prior that was merely scaled by the data, as by their mean, has a valid posterior."""
-    new, old = case.detacher.labelled(container), fitted.detacher.labelled(container)
+    new, old = to_score.value_graphs.labelled(container), fitted.value_graphs.labelled(container)
     lengths = old.shape if old.shape == shape else old.shape[:1]
     if not any(length > 1 and length in shape for length in lengths):
         return False
@@ -53,7 +58,7 @@ def _shapes_rows(case: Case, fitted: Case, container: Variable, shape: tuple[int
     named = [
         dim
         for dim in new.dims
-        if dim not in case.unlabelled
+        if dim not in to_score.unlabelled
         and all(x.indexes[dim].is_unique and not is_numbering(x.indexes[dim]) for x in (new, old))
     ]
     new, old = xr.align(new, old, exclude=[dim for dim in new.dims if dim not in named])

@@ -9,7 +9,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import DensityWarning, PosteriorWarning, listing, warn
 from pymc_surprisal.model.variables.coords import (
     Labels,
     as_index,
@@ -19,7 +19,7 @@ from pymc_surprisal.model.variables.coords import (
 )
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
-from pymc_surprisal.model.variables.value_graph import Detacher
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 
 
 class DataChanged(ValueError):
@@ -27,31 +27,33 @@ class DataChanged(ValueError):
 
 
 def fitted_labels(
-    detacher: Detacher, observed: Observed, rv: Variable, groups: Mapping[str, xr.Dataset]
+    value_graphs: ValueGraphs, observed: Observed, rv: Variable, groups: Mapping[str, xr.Dataset]
 ) -> Labels:
     """Return the labels for the scores, and refuse data other than those that ``groups`` hold."""
-    model = detacher.model
+    model = value_graphs.model
     for container in data_used_by(model, rv):
-        _require_unchanged(detacher, container, groups.get("constant_data"))
-    ours = labelled(observed.name, observed.data, observed.dims, detacher.coords)
+        _require_unchanged(value_graphs, container, groups.get("constant_data"))
+    ours = labelled(observed.name, observed.data, observed.dims, value_graphs.coords)
     stored = groups.get("observed_data")
     if stored is not None and observed.name in stored:
         return labels_if_equal(ours, stored[observed.name]) or _refuse_change(observed.name)
-    _require_unchanged(detacher, rv, stored)  # Data with gaps are stored flat, without the gaps.
+    _require_unchanged(
+        value_graphs, rv, stored
+    )  # Data with gaps are stored flat, without the gaps.
     return Labels(ours, ours.dims)
 
 
-def holds_fitted_data(detacher: Detacher, groups: Mapping[str, xr.Dataset]) -> bool:
+def holds_fitted_data(value_graphs: ValueGraphs, groups: Mapping[str, xr.Dataset]) -> bool:
     """Say whether ``groups`` show all the data, and their labels, to be the fitted ones."""
-    for name, rv in observed_names(detacher.model).items():
+    for name, rv in observed_names(value_graphs.model).items():
         if not {name, rv.name} & set(groups.get("observed_data", ())):
             return False
         try:
-            labels = fitted_labels(detacher, read_observed(detacher, name, rv), rv, groups)
+            labels = fitted_labels(value_graphs, read_observed(value_graphs, name, rv), rv, groups)
         except DataChanged:
             return False
         for dim, has in labels.data.indexes.items():
-            wanted = detacher.coords.get(dim)
+            wanted = value_graphs.coords.get(dim)
             if wanted is not None and not have_same_labels(as_index(wanted), has):
                 return False
     return True
@@ -65,13 +67,14 @@ def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
     if foreign := [n for n in names if n not in known and not n.endswith("__")]:
         warn(
             f"The posterior has {listing(foreign)}, which the model does not, so it may come from "
-            "another model. Pass the model that was sampled, or drop what was added by hand."
+            "another model. Pass the model that was sampled, or drop what was added by hand.",
+            PosteriorWarning,
         )
 
 
-def warn_of_potentials(detacher: Detacher, observed: Observed, rv: Variable) -> None:
+def warn_of_potentials(value_graphs: ValueGraphs, observed: Observed, rv: Variable) -> None:
     """Warn of each Potential that uses the observed data, as it is no part of their density."""
-    model = detacher.model
+    model = value_graphs.model
     carriers = {rv, *data_used_by(model, model.rvs_to_values[rv])}
 
     def carries_data(variable: Variable) -> bool:
@@ -89,7 +92,8 @@ def warn_of_potentials(detacher: Detacher, observed: Observed, rv: Variable) -> 
         warn(
             f"The Potential {listing(names)} depends on the data of {observed.name!r} but is left "
             "out of their surprisals. If it is part of the likelihood, write both as one "
-            "pm.CustomDist."
+            "pm.CustomDist.",
+            DensityWarning,
         )
 
 
@@ -103,10 +107,12 @@ def data_used_by(model: Any, variable: Variable) -> list[Variable]:
     ]
 
 
-def _require_unchanged(detacher: Detacher, variable: Variable, stored: xr.Dataset | None) -> None:
+def _require_unchanged(
+    value_graphs: ValueGraphs, variable: Variable, stored: xr.Dataset | None
+) -> None:
     if stored is None or variable.name not in stored:
         return
-    if labels_if_equal(detacher.labelled(variable), stored[variable.name]) is None:
+    if labels_if_equal(value_graphs.labelled(variable), stored[variable.name]) is None:
         _refuse_change(variable.name)
 
 

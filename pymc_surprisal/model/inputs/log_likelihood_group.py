@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.aliases import Names
+from pymc_surprisal.messages import LabelWarning, listing, warn
 from pymc_surprisal.utils.labels.align import covers, only_counts
-from pymc_surprisal.utils.validate import Names, as_names, select_variables
+from pymc_surprisal.utils.validate import as_names, select_variables
 
 
 class StoredLikelihood:
     """See ``protocols.Likelihood`` and ``LogDensity``, both of which this is."""
 
-    values_per_cell = values_per_point = 1
+    values_per_cell = values_per_observation = 1
 
     def __init__(
         self,
@@ -42,25 +43,25 @@ class StoredLikelihood:
             d for d in (first if self.observed is None else self.observed).dims if d in first.dims
         ]
         absent = self._missing.transpose(*order).all(self._joint)
-        self._template, self.points = absent, np.flatnonzero(~absent.to_numpy())
+        self._template, self.observations = absent, np.flatnonzero(~absent.to_numpy())
         self.n_draws = prod(self._array.sizes[dim] for dim in self._sample_dims)
         self.values_per_draw = 2 * first.size
 
     def label(self, values: np.ndarray) -> xr.DataArray:
         full = np.full(self._template.size, np.nan)
-        full[self.points] = values
+        full[self.observations] = values
         return self._template.copy(data=full.reshape(self._template.shape))
 
     def log_density(self) -> "StoredLikelihood":
         return self
 
     def at_draws(
-        self, draws: range, points: np.ndarray, checkpoint: Callable[[], None]
+        self, draws: range, observations: np.ndarray, checkpoint: Callable[[], None]
     ) -> Callable[..., np.ndarray]:
         rows, offset = {}, 0
         if self._template.ndim:
             row_size = prod(self._template.shape[1:])
-            first, last = points.min() // row_size, points.max() // row_size
+            first, last = observations.min() // row_size, observations.max() // row_size
             rows, offset = {self._template.dims[0]: slice(first, last + 1)}, first * row_size
         block = np.concatenate([self._read(run, rows) for run in self._runs(draws)])
         return partial(_columns, block, offset)
@@ -85,8 +86,8 @@ class StoredLikelihood:
         return block.transpose(*run, *self._template.dims).to_numpy().reshape(n_draws, -1)
 
 
-def _columns(block: np.ndarray, offset: int, points: np.ndarray) -> np.ndarray:
-    return np.array(block.take(points - offset, axis=1).T, dtype=float, order="C")
+def _columns(block: np.ndarray, offset: int, observations: np.ndarray) -> np.ndarray:
+    return np.array(block.take(observations - offset, axis=1).T, dtype=float, order="C")
 
 
 def _missing(observed: xr.DataArray | None, first: xr.DataArray) -> xr.DataArray:
@@ -135,7 +136,8 @@ def laid_out_like(observed: xr.DataArray, terms: xr.DataArray) -> xr.DataArray |
             f"The log_likelihood {terms.name!r}, of shape {dict(terms.sizes)}, does not hold the "
             f"same observations as the observed_data {observed.name!r}, of shape "
             f"{dict(observed.sizes)}, so the scores are given without the data. To show them, give "
-            "both the same dims and labels, and cut the data to those that have a term."
+            "both the same dims and labels, and cut the data to those that have a term.",
+            LabelWarning,
         )
         return None
     return _with_labels(data.isel(rows), terms).compute()

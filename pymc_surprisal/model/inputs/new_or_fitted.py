@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.graph.rewrite import depends_on
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi import rebuild
 from pymc_surprisal.model.inputs.consistency import holds_fitted_data
-from pymc_surprisal.model.inputs.read_idata import Fit
+from pymc_surprisal.model.inputs.read_idata import FittedModel
 from pymc_surprisal.model.inputs.set_data import (
     changed_containers,
     containers_of,
@@ -21,29 +21,29 @@ from pymc_surprisal.model.inputs.set_data import (
     given_data,
     warn_of_row_statistics,
 )
-from pymc_surprisal.model.variables.value_graph import Data, Detacher
+from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
 
 FITTED = object()
 """As ``data``, stands for the fitted ones, whatever the model holds now."""
 
 
 @dataclass(frozen=True)
-class Case:
+class DataToScore:
     """A fit, and the data to score under it."""
 
-    fit: Fit
+    fit: FittedModel
     data: Data = field(default_factory=Data)
     frame: pd.DataFrame | None = None
     """The rows of a Bambi model."""
-    fitted: "Case | None" = None
+    fitted: "DataToScore | None" = None
     """For new data, what can be recovered of the fitted ones."""
     unlabelled: frozenset[str] = frozenset()
     """The dims that still have the fitted rows' labels, only because no others were given."""
 
     @cached_property
-    def detacher(self) -> Detacher:
+    def value_graphs(self) -> ValueGraphs:
         effects = [] if self.fit.bambi_model is None else bambi.stored_effects(self.fit.model)
-        return Detacher(self.fit.model, effects, self.data)
+        return ValueGraphs(self.fit.model, effects, self.data)
 
     @property
     def fitted_groups(self) -> Mapping[str, xr.Dataset]:
@@ -51,7 +51,7 @@ class Case:
         return self.fit.groups if self.fitted is None else {}
 
 
-def choose_case(fit: Fit, data: Any, coords: Any, may_be_new: bool) -> Case:
+def choose_data(fit: FittedModel, data: Any, coords: Any, may_be_new: bool) -> DataToScore:
     """Take the given data, or else the model's own, which ``may_be_new``."""
     if data is None and coords is not None:
         raise ValueError("coords labels the rows of `data`. Pass data too, or leave coords out.")
@@ -61,14 +61,16 @@ def choose_case(fit: Fit, data: Any, coords: Any, may_be_new: bool) -> Case:
                 "data needs the model, and only a log_likelihood group was given. Pass the model "
                 "as the second argument."
             )
-        return Case(fit, fitted=Case(fit) if may_be_new else None)
-    present = Case(fit, frame=None if fit.bambi_model is None else bambi.frame_of(fit.bambi_model))
+        return DataToScore(fit, fitted=DataToScore(fit) if may_be_new else None)
+    present = DataToScore(
+        fit, frame=None if fit.bambi_model is None else bambi.frame_of(fit.bambi_model)
+    )
     if data is None:
-        if not may_be_new or holds_fitted_data(present.detacher, fit.groups):
+        if not may_be_new or holds_fitted_data(present.value_graphs, fit.groups):
             return present
         fitted = _fitted(present)
-        changed = changed_containers(present.detacher, fitted.detacher)
-        warn_of_row_statistics(changed, fitted.detacher)
+        changed = changed_containers(present.value_graphs, fitted.value_graphs)
+        warn_of_row_statistics(changed, fitted.value_graphs)
         return replace(present, fitted=fitted)
     if data is FITTED:
         return _fitted(present)
@@ -77,11 +79,11 @@ def choose_case(fit: Fit, data: Any, coords: Any, may_be_new: bool) -> Case:
     return _on_containers(_fitted(present), data, coords)
 
 
-def _fitted(present: Case) -> Case:
+def _fitted(present: DataToScore) -> DataToScore:
     return replace(present, data=fitted_data(present.fit.model, present.fit.groups))
 
 
-def _on_frame(fitted: Case, frame: Any, coords: Any) -> Case:
+def _on_frame(fitted: DataToScore, frame: Any, coords: Any) -> DataToScore:
     if coords is not None:
         raise ValueError("The rows of a Bambi model are labelled by the frame. Leave coords out.")
     model, rows = rebuild.on_frame(fitted.fit.bambi_model, frame)
@@ -89,10 +91,10 @@ def _on_frame(fitted: Case, frame: Any, coords: Any) -> Case:
     ours = rows[used.columns]
     if len(rows) == len(used) and (ours.to_numpy(object) == used.to_numpy(object)).all():
         return replace(fitted, frame=rows)
-    return Case(replace(fitted.fit, model=model), frame=rows, fitted=fitted)
+    return DataToScore(replace(fitted.fit, model=model), frame=rows, fitted=fitted)
 
 
-def _on_containers(fitted: Case, data: Any, coords: Any) -> Case:
+def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
     data = data.to_dataset() if isinstance(data, xr.DataTree) else data
     if not isinstance(data, Mapping | pd.DataFrame) or not isinstance(coords, Mapping | None):
         raise TypeError(
@@ -105,12 +107,12 @@ def _on_containers(fitted: Case, data: Any, coords: Any) -> Case:
     base = fitted.data if isinstance(data, xr.Dataset) else Data()
     labels = {dim: getattr(each, "variable", each) for dim, each in (coords or {}).items()}
     labels = {d: x.to_index() if isinstance(x, xr.Variable) else x for d, x in labels.items()}
-    new = Case(fitted.fit, given_data(model, dict(data.items()), labels, base))
-    if not (changed := changed_containers(new.detacher, fitted.detacher)):
+    new = DataToScore(fitted.fit, given_data(model, dict(data.items()), labels, base))
+    if not (changed := changed_containers(new.value_graphs, fitted.value_graphs)):
         return fitted
     _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in data])
-    warn_of_row_statistics(changed, fitted.detacher)
-    dims = {dim for container in changed for dim in new.detacher.dims(container) if dim}
+    warn_of_row_statistics(changed, fitted.value_graphs)
+    dims = {dim for container in changed for dim in new.value_graphs.dims(container) if dim}
     return replace(new, fitted=fitted, unlabelled=frozenset(dims - set(new.data.coords)))
 
 
@@ -119,5 +121,6 @@ def _warn_if_responses_are_old(model: Any, changed: list[Any], given: list[Any])
     if not any(depends_on(value, each) for value in values for each in (*changed, *given)):
         warn(
             f"data changes {listing(each.name for each in changed)}, but the observed data are "
-            "still the fitted ones. To score new rows, give their observed values too."
+            "still the fitted ones. To score new rows, give their observed values too.",
+            NewDataWarning,
         )

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
-from pymc_surprisal.model.inputs.new_or_fitted import Case
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.variables.coords import as_index, look_up, positions_of
 from pymc_surprisal.model.variables.value_graph import Parameter
 
@@ -160,13 +160,13 @@ class MissingDraws(ValueError):
     """The posterior lacks a parameter."""
 
 
-class Parameters:
+class ParameterDraws:
     """Looks graph inputs up in the posterior, by name."""
 
-    def __init__(self, case: Case) -> None:
-        self.case, self._group = case, case.fit.groups.get("posterior")
+    def __init__(self, to_score: DataToScore) -> None:
+        self.to_score, self._group = to_score, to_score.fit.groups.get("posterior")
         self.posterior = Posterior(
-            xr.Dataset() if self._group is None else self._group, case.detacher.coords
+            xr.Dataset() if self._group is None else self._group, to_score.value_graphs.coords
         )
 
     def draws(self, inputs: Sequence[Variable], subject: str) -> dict[Variable, np.ndarray]:
@@ -190,13 +190,15 @@ class Parameters:
 
     def describe(self, name: str) -> Parameter:
         """Return the dims and the shape that one of the model's variables has with these data."""
-        return self.case.detacher.parameter(self.case.fit.model.named_vars[name])
+        return self.to_score.value_graphs.parameter(self.to_score.fit.model.named_vars[name])
 
     def _draws_of(self, x: Variable) -> np.ndarray:
-        if x.name not in self.case.fit.model.named_vars:  # The values left out of a time series.
+        if (
+            x.name not in self.to_score.fit.model.named_vars
+        ):  # The values left out of a time series.
             return self.posterior.draws(Parameter(x.name, (None,), x.type.shape, x.dtype))
-        if (model := self.case.fit.bambi_model) is None or bambi.is_as_sampled(
-            self.case.fit.groups["posterior"]
+        if (model := self.to_score.fit.bambi_model) is None or bambi.is_as_sampled(
+            self.to_score.fit.groups["posterior"]
         ):
             return self._stored(x.name)
         return bambi.as_sampled(model, x.name, self._stored)

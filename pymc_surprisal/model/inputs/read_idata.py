@@ -15,7 +15,7 @@ from pymc_surprisal.model.variables.extras_ops import gap_marker
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedModel:
     """A PyMC model, or None, and the groups that came with it."""
 
     groups: Mapping[str, xr.Dataset]
@@ -32,7 +32,7 @@ class Fit:
         return is_pymc and posterior.sizes.get("chain") == 1 and not has_sampler
 
 
-def read_fit(idata: Any, model: Any) -> Fit:
+def read_fit(idata: Any, model: Any) -> FittedModel:
     """Find the model and the groups, or say what is wrong with the arguments."""
     if _is_model(idata):
         raise TypeError(
@@ -49,7 +49,7 @@ def read_fit(idata: Any, model: Any) -> Fit:
         return _bambi_fit(groups, model)
     if model is not None and "posterior" in groups:
         bambi.refuse_inner_model(groups["posterior"].attrs)
-    return Fit(groups if model is None else _with_gaps_as_nan(groups, model), model)
+    return FittedModel(groups if model is None else _with_gaps_as_nan(groups, model), model)
 
 
 def _with_gaps_as_nan(groups: dict[str, xr.Dataset], model: Any) -> dict[str, xr.Dataset]:
@@ -59,12 +59,12 @@ def _with_gaps_as_nan(groups: dict[str, xr.Dataset], model: Any) -> dict[str, xr
     return {**groups, "observed_data": stored.assign(marked)} if marked else groups
 
 
-def _bambi_fit(groups: Mapping[str, xr.Dataset], model: Any) -> Fit:
+def _bambi_fit(groups: Mapping[str, xr.Dataset], model: Any) -> FittedModel:
     pymc_model = bambi.pymc_model_of(model)
     refuse_rebuilt.check_if_rebuilt(model, groups)
     if bambi.response_of(model).is_weighted:
         pymc_model, _ = rebuild.on_frame(model, bambi.frame_of(model))
-    return Fit(groups, pymc_model, model)
+    return FittedModel(groups, pymc_model, model)
 
 
 def _unwrapped(model: Any) -> Any:

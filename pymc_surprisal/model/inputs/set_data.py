@@ -12,9 +12,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 
+from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import depends_on, op_of
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.variables.coords import (
     as_index,
     have_same_labels,
@@ -22,7 +23,7 @@ from pymc_surprisal.model.variables.coords import (
     labels_if_equal,
     positions_of,
 )
-from pymc_surprisal.model.variables.value_graph import Data, Detacher
+from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
 
 
 def containers_of(model: Any) -> dict[str, Variable]:
@@ -45,7 +46,7 @@ def fitted_data(model: Any, groups: Mapping[str, xr.Dataset]) -> Data:
         for name in containers_of(model)
         if name in groups.get(group, ())
     }
-    present, containers = Detacher(model), containers_of(model)
+    present, containers = ValueGraphs(model), containers_of(model)
     labels = {
         str(dim): index
         for group in ("posterior", "constant_data", "observed_data")
@@ -62,7 +63,7 @@ def fitted_data(model: Any, groups: Mapping[str, xr.Dataset]) -> Data:
 
 def given_data(model: Any, data: Mapping[Any, Any], coords: Mapping[str, Any], base: Data) -> Data:
     """Do what ``pm.set_data`` would, on top of ``base``, but leave the model as it is."""
-    containers, present = containers_of(model), Detacher(model, data=base)
+    containers, present = containers_of(model), ValueGraphs(model, data=base)
     _check_names(model, containers, data, coords)
     values, lengths = dict(base.values), {dim: len(labels) for dim, labels in coords.items()}
     labels = dict(coords)
@@ -85,7 +86,7 @@ def given_data(model: Any, data: Mapping[Any, Any], coords: Mapping[str, Any], b
     return Data(values, {**base.coords, **labels})
 
 
-def changed_containers(new: Detacher, old: Detacher) -> list[Variable]:
+def changed_containers(new: ValueGraphs, old: ValueGraphs) -> list[Variable]:
     """Return the containers whose values differ."""
     return [
         container
@@ -150,8 +151,7 @@ def _as_array(name: str, given: Any, container: Variable) -> np.ndarray:
         numbers = array if array.dtype.kind in "biuf" else array.astype(object).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The data for {name!r} must be numbers ({error}).") from error
-    # PyMC 5 stores a scalar with shape (1,).
-    numbers = numbers.reshape(()) if numbers.size == 1 and not container.ndim else numbers
+    numbers = compat.without_scalar_dim(numbers, container.ndim)
     declared = container.type.shape
     pairs = zip(declared, numbers.shape, strict=False)
     if numbers.ndim != container.ndim or any(size not in (None, has) for size, has in pairs):
@@ -169,17 +169,18 @@ def _as_array(name: str, given: Any, container: Variable) -> np.ndarray:
     return cast
 
 
-def warn_of_row_statistics(changed: list[Variable], fitted: Detacher) -> None:
+def warn_of_row_statistics(changed: list[Variable], fitted: ValueGraphs) -> None:
     """Only the user knows if one is meant for each batch, as a share is, or is a fixed scale."""
     if used := [x for x in changed if _has_row_statistic(fitted, x)]:
         warn(
             f"The model takes a mean, sum or extreme of {listing(used)} over its rows, and that is "
             "now taken over the new rows. If it centres or scales a predictor, the scores are "
-            "wrong: compute it with NumPy, outside the model."
+            "wrong: compute it with NumPy, outside the model.",
+            NewDataWarning,
         )
 
 
-def _has_row_statistic(fitted: Detacher, container: Variable) -> bool:
+def _has_row_statistic(fitted: ValueGraphs, container: Variable) -> bool:
     model = fitted.model
     for rv in model.observed_RVs:
         for term in ancestors(rv.owner.inputs, model.basic_RVs):

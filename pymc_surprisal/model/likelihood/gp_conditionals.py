@@ -41,16 +41,16 @@ class EllipticalVector:
 
         With precision matrix P and residuals r, point i is centred on y_i - (P r)_i / P_ii.
         """
-        n_points = data.shape[0]
+        n_observations = data.shape[0]
         factor = pt.linalg.cholesky(self.scale)
-        whitening = pt.linalg.solve_triangular(factor, pt.eye(n_points), lower=True, b_ndim=2)
+        whitening = pt.linalg.solve_triangular(factor, pt.eye(n_observations), lower=True, b_ndim=2)
         white = whitening @ (data - self.mean)
         precision, pull = pt.square(whitening).sum(axis=0), white @ whitening
         centre = data - pull / precision
         if self.nu is None:
             return pm.Normal.dist(centre, 1 / pt.sqrt(precision))
         distance_of_others = pt.square(white).sum() - pull**2 / precision
-        nu = self.nu + n_points - 1
+        nu = self.nu + n_observations - 1
         sigma = pt.sqrt((self.nu + distance_of_others) / (nu * precision))
         return pm.StudentT.dist(nu=nu, mu=centre, sigma=sigma)
 

@@ -1,5 +1,6 @@
 """The finished log-density graph of one observed variable, and the programs made from it."""
 
+import logging
 from collections.abc import Mapping
 from copy import copy
 from typing import Any
@@ -9,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_surprisal.graph.dry_run import Survey, survey_graph
+from pymc_surprisal.graph.dry_run import DryRun, run_dry
 from pymc_surprisal.graph.tiles.program import (
     NotPointwise,
     Program,
@@ -19,8 +20,10 @@ from pymc_surprisal.graph.tiles.program import (
 from pymc_surprisal.model.likelihood import parameter_checks, stabilise
 from pymc_surprisal.model.likelihood.pointwise import Pointwise
 
+_log = logging.getLogger(__name__)
 
-class DensityGraph:
+
+class LogpGraph:
     """Plans each variant of a log-density once, for use with any draws."""
 
     def __init__(
@@ -40,7 +43,7 @@ class DensityGraph:
         self.requirements = parameter_checks.check_messages(self.logp)
         self._programs: dict[tuple[Any, ...], Program | None] = {}
 
-    def narrowed(self, chosen: np.ndarray) -> "DensityGraph":
+    def narrowed(self, chosen: np.ndarray) -> "LogpGraph":
         """Keep only the chosen observations."""
         graph = copy(self)
         graph.pointwise, graph._programs = self.pointwise.narrowed(chosen), {}
@@ -48,22 +51,22 @@ class DensityGraph:
 
     def checked(self, draws: Mapping[Variable, np.ndarray], invalid: float = -np.inf) -> Variable:
         """Return the graph, with ``invalid`` wherever an observation's parameters are."""
-        survey = self.survey(self.logp, draws, trial=False)
-        if (shape := survey.shapes[self.logp]) != self.pointwise.present.shape:
+        dry_run = self.dry_run(self.logp, draws, candidate=False)
+        if (shape := dry_run.shapes[self.logp]) != self.pointwise.present.shape:
             raise ValueError(
                 f"The log-density of {self.name!r} has shape {shape}, which does not give one "
                 f"value to each observation of data with shape {self.data.shape}. Check that the "
                 "parameters broadcast as intended, and that pm.set_data resized all the data."
             )
         return parameter_checks.with_pointwise_checks(
-            self.logp, self.pointwise.value, survey, invalid
+            self.logp, self.pointwise.value, dry_run, invalid
         )
 
     def program(
         self,
         draws: Mapping[Variable, np.ndarray],
         *,
-        trial: bool,
+        candidate: bool,
         mark_invalid: bool = False,
         effect: tuple[Variable, np.ndarray] | None = None,
     ) -> Program | None:
@@ -71,10 +74,10 @@ class DensityGraph:
 
         If ``draws`` has the value too, each draw is judged on data of its own.
         """
-        key = trial, mark_invalid, effect and effect[0], self.pointwise.value in draws
+        key = candidate, mark_invalid, effect and effect[0], self.pointwise.value in draws
         if key not in self._programs:
             logp = self.checked(draws, np.nan if mark_invalid else -np.inf)
-            self._programs[key] = self._planned(logp, draws, trial, effect)
+            self._programs[key] = self._planned(logp, draws, candidate, effect)
         program = self._programs[key]
         return program and program.with_draws(draws)
 
@@ -82,30 +85,37 @@ class DensityGraph:
         self,
         logp: Variable,
         draws: Mapping[Variable, np.ndarray],
-        trial: bool,
+        candidate: bool,
         effect: tuple[Variable, np.ndarray] | None,
     ) -> Program | None:
         """Plan a checked graph, and leave all of it to PyTensor if that gives other values."""
         value = self.pointwise.value
-        survey, data = self.survey(logp, draws, trial), (value, self.data)
+        dry_run, data = self.dry_run(logp, draws, candidate), (value, self.data)
         parameters = self.parameters + [value] * (value in draws)
-        options = parameters, self.compile_kwargs, data if trial else None, effect
+        options = parameters, self.compile_kwargs, data if candidate else None, effect
         try:
-            program = Program(logp, survey, *options)
-            points = np.flatnonzero(self.pointwise.present)
-            if agrees_with_pytensor(program, logp, draws, data, points):
+            program = Program(logp, dry_run, *options)
+            observations = np.flatnonzero(self.pointwise.present)
+            if agrees_with_pytensor(program, logp, draws, data, observations):
                 return program
-            return Program(logp, untrusted(survey), *options, may_plan=False)
+            _log.warning(
+                "The fast evaluation of %r disagrees with PyTensor, which is used instead. The "
+                "scores are right but slower. Please report this model to pymc-surprisal.",
+                self.name,
+            )
+            return Program(logp, untrusted(dry_run), *options, may_plan=False)
         except NotPointwise:
             return None
 
-    def survey(self, logp: Variable, draws: Mapping[Variable, np.ndarray], trial: bool) -> Survey:
+    def dry_run(
+        self, logp: Variable, draws: Mapping[Variable, np.ndarray], candidate: bool
+    ) -> DryRun:
         """Run a form of the graph at the first draw."""
         value = self.pointwise.value
         example = {parameter: values[..., 0] for parameter, values in draws.items()}
-        varying = {*example, value} if trial else set(example)
+        varying = {*example, value} if candidate else set(example)
         try:
-            return survey_graph([logp], {**example, value: self.data}, varying)
+            return run_dry([logp], {**example, value: self.data}, varying)
         except (ValueError, IndexError, AssertionError) as error:
             raise ValueError(
                 f"The likelihood of {self.name!r} cannot be evaluated with these data and draws "

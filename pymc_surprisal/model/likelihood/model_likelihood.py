@@ -11,16 +11,16 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_surprisal.graph.dry_run import evaluate, survey_graph
+from pymc_surprisal.graph.dry_run import evaluate, run_dry
 from pymc_surprisal.graph.rewrite import depends_on
 from pymc_surprisal.graph.tiles.program import Program
-from pymc_surprisal.messages import listing, warn
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
-from pymc_surprisal.model.likelihood.mvnormal_parameters import ellipses_of
+from pymc_surprisal.messages import PosteriorWarning, listing, warn
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
+from pymc_surprisal.model.likelihood.mvnormal_parameters import elliptical_rows_of
 from pymc_surprisal.model.likelihood.simulator import ModelSimulator
-from pymc_surprisal.model.likelihood.support import atoms_of, landmarks_of, uncensored
+from pymc_surprisal.model.likelihood.support import atoms_of, mode_hints_of, uncensored
 from pymc_surprisal.model.variables.coords import Labels
-from pymc_surprisal.protocols import Ellipses, Uncensored
+from pymc_surprisal.protocols import EllipticalRows, Uncensored
 
 _MOST_LANDMARKS = 200
 
@@ -30,7 +30,7 @@ class ModelLikelihood:
     """See ``protocols.Likelihood``."""
 
     name: str
-    graph: DensityGraph
+    graph: LogpGraph
     draws: Mapping[Variable, np.ndarray]
     chains: np.ndarray
     labels: Labels
@@ -56,23 +56,23 @@ class ModelLikelihood:
         return len(self.chains) if self.draws else 1
 
     @cached_property
-    def points(self) -> np.ndarray:
-        points = np.flatnonzero(self.graph.pointwise.present)
+    def observations(self) -> np.ndarray:
+        observations = np.flatnonzero(self.graph.pointwise.present)
         if self._is_univariate and self.graph.data.dtype.kind != "f":
             # Equal counts share work when they are in the same tile.
-            return points[np.argsort(self.graph.data.ravel()[points], kind="stable")]
-        return points
+            return observations[np.argsort(self.graph.data.ravel()[observations], kind="stable")]
+        return observations
 
     def label(self, values: np.ndarray) -> xr.DataArray:
         full = np.full(self.graph.pointwise.present.size, np.nan)
-        full[self.points] = values
+        full[self.observations] = values
         shape = [self.labels.data.shape[axis] for axis in self.axes]
         return self.labels.attach(full.reshape(shape), self.axes)
 
     def label_numbers(self, values: np.ndarray) -> xr.DataArray:
         data, scored = self.graph.data, self.graph.pointwise.axes
         full = np.full((self.graph.pointwise.present.size, values.shape[-1]), np.nan)
-        full[self.points] = values
+        full[self.observations] = values
         order = [*scored, *(axis for axis in range(data.ndim) if axis not in scored)]
         full = full.reshape([data.shape[axis] for axis in order]).transpose(np.argsort(order))
         if self.value_axes:
@@ -82,17 +82,17 @@ class ModelLikelihood:
         return self.labels.attach(full, range(shown.ndim))
 
     def log_density(self, *, mark_invalid: bool = False) -> Program:
-        program = self.graph.program(self.draws, trial=False, mark_invalid=mark_invalid)
+        program = self.graph.program(self.draws, candidate=False, mark_invalid=mark_invalid)
         assert program is not None
         return program
 
-    def trial_density(self) -> Program | None:
+    def candidate_density(self) -> Program | None:
         can_vary = self._is_univariate and not self._has_estimated_atoms
         can_vary = can_vary and depends_on(self.graph.pointwise.logp, self.graph.pointwise.value)
-        return self.graph.program(self.draws, trial=True) if can_vary else None
+        return self.graph.program(self.draws, candidate=True) if can_vary else None
 
     def values(self) -> np.ndarray:
-        return self.graph.data.ravel()[self.points]
+        return self.graph.data.ravel()[self.observations]
 
     def supports(self) -> list[str]:
         are_whole = np.array_equal(self.values(), np.round(self.values()))
@@ -101,22 +101,26 @@ class ModelLikelihood:
     def atoms(self) -> np.ndarray:
         data = self.graph.data
         atoms = [np.empty(0), *map(evaluate, self.graph.pointwise.atoms)]
-        return self._by_point([np.broadcast_to(x, (*data.shape, x.shape[-1])) for x in atoms])
+        return self._by_observation([np.broadcast_to(x, (*data.shape, x.shape[-1])) for x in atoms])
 
     def mixes_masses_with_densities(self) -> bool:
         atoms = self.graph.pointwise.atoms
         return self._has_estimated_atoms or any(np.isfinite(evaluate(x)).any() for x in atoms)
 
-    def landmarks(self) -> np.ndarray | None:
+    def mode_hints(self) -> np.ndarray | None:
         pointwise, shape = self.graph.pointwise, self.graph.data.shape
-        found = landmarks_of(pointwise.replicate, pointwise.logp, pointwise.value)
+        found = mode_hints_of(pointwise.replicate, pointwise.logp, pointwise.value)
         columns = []
         for each in self._at_first_draw([x for x in found if self._is_given(x)]):
             each = each.reshape(*each.shape, *[1] * (len(shape) - each.ndim))
             if all(has in (1, full) for has, full in zip(each.shape, shape, strict=False)):
                 columns.append(np.broadcast_to(each, shape + each.shape[len(shape) :]))
-        by_point = self._by_point(columns) if columns else None
-        return by_point if by_point is None or by_point.shape[1] <= _MOST_LANDMARKS else None
+        by_observation = self._by_observation(columns) if columns else None
+        return (
+            by_observation
+            if by_observation is None or by_observation.shape[1] <= _MOST_LANDMARKS
+            else None
+        )
 
     def uncensored(self) -> Uncensored | None:
         pointwise = self.graph.pointwise
@@ -125,15 +129,15 @@ class ModelLikelihood:
             return None
         base, *bounds = found
         logp = pm.logp(base, pointwise.value, warn_rvs=False) + np.zeros(self.graph.data.shape)
-        law = replace(pointwise, logp=logp, replicate=base, atoms=atoms_of(base))
-        graph, values = DensityGraph(law, self.graph.data, self.graph.compile_kwargs), self.values()
+        dist = replace(pointwise, logp=logp, replicate=base, atoms=atoms_of(base))
+        graph, values = LogpGraph(dist, self.graph.data, self.graph.compile_kwargs), self.values()
         limits = [np.broadcast_to(x, graph.data.shape) for x in self._at_first_draw(bounds)]
-        is_at_bound = self._by_point(limits) == values[:, None]
+        is_at_bound = self._by_observation(limits) == values[:, None]
         reach = np.where(is_at_bound, [-np.inf, np.inf], values[:, None])
         return Uncensored(replace(self, graph=graph), reach)
 
-    def ellipses(self) -> Ellipses | None:
-        return ellipses_of(self.graph, self.draws, self.points)
+    def elliptical_rows(self) -> EllipticalRows | None:
+        return elliptical_rows_of(self.graph, self.draws, self.observations)
 
     def simulator(self, seed: int) -> ModelSimulator:
         graph, logp = self.graph, self.graph.checked(self.draws)
@@ -157,7 +161,8 @@ class ModelLikelihood:
         if split := [x for x, values in self.draws.items() if _disagree(values, self.chains)]:
             warn(
                 f"The chains disagree about {listing(split)}, as under label switching, so their "
-                "mean may describe none of them. Use density='loo' or 'predictive', or one chain."
+                "mean may describe none of them. Use density='loo' or 'predictive', or one chain.",
+                PosteriorWarning,
             )
         means = {
             x: values.mean(axis=-1, keepdims=True, dtype=float)
@@ -174,13 +179,13 @@ class ModelLikelihood:
     def _at_first_draw(self, variables: Sequence[Variable]) -> list[np.ndarray]:
         inputs = {x: values[..., 0] for x, values in self.draws.items()}
         inputs[self.graph.pointwise.value] = self.graph.data
-        known = survey_graph(variables, inputs, ()).known
+        known = run_dry(variables, inputs, ()).known
         return [np.asarray(known[variable], dtype=float) for variable in variables]
 
-    def _by_point(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    def _by_observation(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Join arrays that have the axes of the data and then any others, as points x columns."""
         size = self.graph.data.size
-        return np.hstack([x.reshape(size, x.size // size)[self.points] for x in arrays])
+        return np.hstack([x.reshape(size, x.size // size)[self.observations] for x in arrays])
 
     @property
     def _has_estimated_atoms(self) -> bool:

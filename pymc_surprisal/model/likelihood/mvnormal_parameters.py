@@ -10,35 +10,39 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_surprisal import compat
-from pymc_surprisal.graph.dry_run import evaluate, survey_graph
+from pymc_surprisal.graph.dry_run import evaluate, run_dry
 from pymc_surprisal.graph.rewrite import op_of
 from pymc_surprisal.graph.tiles.program import Program
-from pymc_surprisal.model.likelihood.logp_graph import DensityGraph
-from pymc_surprisal.protocols import Ellipses, RowParameter
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
+from pymc_surprisal.protocols import EllipticalRows, RowParameter
 
 
-def ellipses_of(
-    graph: DensityGraph, draws: Mapping[Variable, np.ndarray], points: np.ndarray
-) -> Ellipses | None:
+def elliptical_rows_of(
+    graph: LogpGraph, draws: Mapping[Variable, np.ndarray], observations: np.ndarray
+) -> EllipticalRows | None:
     """Return the rows at these points with their parameters, or None for any other likelihood."""
-    rv, batch, sources = graph.pointwise.replicate, graph.data.shape[:-1], points
+    rv, batch, sources = graph.pointwise.replicate, graph.data.shape[:-1], observations
     if not batch or graph.pointwise.axes != tuple(range(len(batch))):
         return None
     if (places := _places_in_list(rv, batch)) is not None:
-        rv, batch, sources = rv.owner.inputs[0], (int(places.max()) + 1,), places.ravel()[points]
+        rv, batch, sources = (
+            rv.owner.inputs[0],
+            (int(places.max()) + 1,),
+            places.ravel()[observations],
+        )
     if not isinstance(op := op_of(rv), MvNormalRV | MvStudentTRV):
         return None
     *nu, mean, scale = op.dist_params(rv.owner)
     if any(x not in draws for x in explicit_graph_inputs([*nu, mean, scale])):
         return None
-    rows = graph.data.reshape(-1, graph.data.shape[-1])[points]
+    rows = graph.data.reshape(-1, graph.data.shape[-1])[observations]
     parameters = []
     for variable, ndim in zip((mean, scale, *nu), (1, 2, 0), strict=False):
         program, shape = _planned(variable, graph, draws)
         own, core = shape[: len(shape) - ndim], shape[len(shape) - ndim :]
         starts = np.broadcast_to(prod(core) * np.arange(prod(own)).reshape(own), batch)
         parameters.append(RowParameter(program, core, starts.ravel()[sources]))
-    return Ellipses(rows, *parameters)
+    return EllipticalRows(rows, *parameters)
 
 
 def _places_in_list(rv: Variable, batch: tuple[int, ...]) -> np.ndarray | None:
@@ -51,10 +55,10 @@ def _places_in_list(rv: Variable, batch: tuple[int, ...]) -> np.ndarray | None:
 
 
 def _planned(
-    variable: Variable, graph: DensityGraph, draws: Mapping[Variable, np.ndarray]
+    variable: Variable, graph: LogpGraph, draws: Mapping[Variable, np.ndarray]
 ) -> tuple[Program, tuple[int, ...]]:
     example = {x: draws[x][..., 0] for x in explicit_graph_inputs(variable)}
     variable = variable.astype("float64").copy()  # A program's output is never one of its inputs.
-    survey = survey_graph([variable], example, set(example))
-    program = Program(variable, survey, list(example), graph.compile_kwargs)
-    return program.with_draws(draws), survey.shapes[variable]
+    dry_run = run_dry([variable], example, set(example))
+    program = Program(variable, dry_run, list(example), graph.compile_kwargs)
+    return program.with_draws(draws), dry_run.shapes[variable]

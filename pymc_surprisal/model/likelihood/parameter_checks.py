@@ -15,12 +15,12 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_surprisal.graph.dry_run import Survey
+from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
 
 
 def with_pointwise_checks(
-    logp: Variable, value: Variable, survey: Survey, invalid: float
+    logp: Variable, value: Variable, dry_run: DryRun, invalid: float
 ) -> Variable:
     """Give ``invalid`` to just the observations whose own parameters fail a check.
 
@@ -30,12 +30,12 @@ def with_pointwise_checks(
     def apply_checks(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         if not (isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf):
             return None
-        result, shape = inputs[0], survey.shapes[node.inputs[0]]
+        result, shape = inputs[0], dry_run.shapes[node.inputs[0]]
         conditions = [part for whole in node.inputs[1:] for part in _conjuncts(whole)]
         for condition in filterfalse(_always_holds, conditions):
             # A condition on the value is about the support: failing it is merely impossible.
             on_value = depends_on(condition, value)
-            has = survey.shapes[condition]
+            has = dry_run.shapes[condition]
             holds = _aligned(condition, has, shape, _is_along_an_event(condition, node.inputs[0]))
             result = pt.switch(holds, result, -np.inf if on_value else invalid)
         return [result.astype(node.outputs[0].dtype)]

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.rewrite import op_of
-from pymc_surprisal.messages import warn
+from pymc_surprisal.messages import DensityWarning, warn
 from pymc_surprisal.model.likelihood.gp_conditionals import MATRICES_HELD, as_elliptical_vector
 from pymc_surprisal.model.likelihood.support import atoms_of, supports_of
 from pymc_surprisal.model.likelihood.timeseries import as_steps, filters_gaps
@@ -47,8 +47,10 @@ def pointwise_density(observed: Observed, joint: Sequence[int]) -> Pointwise:
     value = pt.TensorType(observed.rv.dtype, shape)(observed.name)
     rv, kept = unwrapped(observed.rv), observed.kept
     if kept is None and (vector := as_elliptical_vector(rv)):
-        n_points = observed.data.size
-        require_memory(8 * MATRICES_HELD * n_points**2, f"The covariance of {observed.name!r}")
+        n_observations = observed.data.size
+        require_memory(
+            8 * MATRICES_HELD * n_observations**2, f"The covariance of {observed.name!r}"
+        )
         kept = ~observed.missing
         vector = vector if kept.all() else vector.restricted(kept)
         if joint:
@@ -127,7 +129,8 @@ def _per_event(
     if n_partial := np.sum(~present & ~observed.missing.all(axis=event_axes)):
         warn(
             f"{n_partial:,} multivariate observations of {observed.name!r} are partly missing. "
-            "Their density is not comparable with that of whole ones, so their scores are NaN."
+            "Their density is not comparable with that of whole ones, so their scores are NaN.",
+            DensityWarning,
         )
     axes, supports = tuple(range(logp.ndim)), supports_of(observed.rv, logp, value)
     return Pointwise(value, logp, replicate, axes, np.asarray(present), supports)

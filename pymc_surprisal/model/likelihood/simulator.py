@@ -31,8 +31,8 @@ class ModelSimulator:
     ) -> None:
         self._draws, self._name = draws, pointwise.value.name
         self._shape, self._axes = data.shape, [axis + 1 for axis in pointwise.axes]
-        self._n_points = pointwise.present.size
-        [self.data] = self._by_point(data[None])
+        self._n_observations = pointwise.present.size
+        [self.data] = self._by_observation(data[None])
         if not depends_on(logp, pointwise.value):
             raise AssumedUnavailable(
                 f"The `logp` of {self._name!r} does not use its value, so it says nothing of how "
@@ -61,11 +61,11 @@ class ModelSimulator:
                 f"Simulating {self._name!r} gives shape {simulated.shape[1:]}, but its data have "
                 f"shape {self._shape}."
             )
-        return self._by_point(simulated)
+        return self._by_observation(simulated)
 
     def log_density(self, draw: int, batch: np.ndarray) -> np.ndarray:
         """Return the flat pointwise log-density of each data set of the batch, under one draw."""
-        order = self._point_axes_first()
+        order = self._observation_axes_first()
         values = batch.reshape(-1, *(self._shape[axis - 1] for axis in order[1:]))
         logp = self._logp(*self._point(draw), values.transpose(np.argsort(order)))
         return logp.reshape(len(batch), -1).astype(float)
@@ -76,10 +76,12 @@ class ModelSimulator:
         logps = vectorize_graph(self._graph, {self._value: batch})
         return compile_graph([*self._draws, batch], logps, **self._options)
 
-    def _by_point(self, batch: np.ndarray) -> np.ndarray:
-        return batch.transpose(self._point_axes_first()).reshape(len(batch), self._n_points, -1)
+    def _by_observation(self, batch: np.ndarray) -> np.ndarray:
+        return batch.transpose(self._observation_axes_first()).reshape(
+            len(batch), self._n_observations, -1
+        )
 
-    def _point_axes_first(self) -> list[int]:
+    def _observation_axes_first(self) -> list[int]:
         return list(dict.fromkeys([0, *self._axes, *range(len(self._shape) + 1)]))
 
     def _point(self, draw: int) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable, support_point
-from pymc.distributions.mixture import MixtureRV, _BaseMixtureRV
+from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pymc.pytensorf import rvs_in_graph
 from pytensor import scalar
@@ -48,7 +48,7 @@ def atoms_of(rv: Variable) -> list[Variable]:
     op = op_of(rv)
     if isinstance(op, DiracDeltaRV):
         return [atom[..., None] for atom in op.dist_params(rv.owner)]
-    if isinstance(op, _BaseMixtureRV):
+    if isinstance(op, compat.MIXTURE_OP):
         components = rv.owner.inputs[2:]
         atoms = [atom for component in components for atom in atoms_of(component)]
         # A single distribution has the components along its last axis.
@@ -97,13 +97,15 @@ def _uncensored_mixture(
     return pm.Mixture.dist(weights, bases[0]), lower, upper
 
 
-def landmarks_of(rv: Variable, logp: Variable, value: Variable) -> list[Variable]:
+def mode_hints_of(rv: Variable, logp: Variable, value: Variable) -> list[Variable]:
     """Return values near which a density of several parts may have a mode.
 
     Each has the axes of the data, and then any number of others.
     """
     ops = [op_of(variable) for variable in ancestors([rv])]
-    if not any(isinstance(op, _BaseMixtureRV | CustomDistRV | CustomSymbolicDistRV) for op in ops):
+    if not any(
+        isinstance(op, compat.MIXTURE_OP | CustomDistRV | CustomSymbolicDistRV) for op in ops
+    ):
         return []
     return _components_centres(rv) + _subtracted_from(value, logp)
 
@@ -114,7 +116,7 @@ def _components_centres(rv: Variable) -> list[Variable]:
         return _components_centres(rv.owner.inputs[0])
     if isinstance(op, CustomSymbolicDistRV):
         return _components_centres(compat.inlined(rv.owner, rv.owner.inputs)[rv.index])
-    for component in rv.owner.inputs[2:] if isinstance(op, _BaseMixtureRV) else ():
+    for component in rv.owner.inputs[2:] if isinstance(op, compat.MIXTURE_OP) else ():
         found += _components_centres(component)
         with suppress(NotImplementedError):
             found.append(support_point(component))

@@ -59,13 +59,13 @@ def _autoregression(node: Apply, value: Variable, past: Variable) -> Steps | Non
     for lag in range(1, order + 1):
         mean = mean + rho[..., first_lag + lag - 1, None] * past[..., order - lag : -lag]
     if isinstance(start.owner.op, MvNormalRV):
-        start = _given_earlier_points(start, past[..., :order])
+        start = _given_earlier_observations(start, past[..., :order])
     elif start.owner.op.ndim_supp:
         return None
     return _in_two_parts(start, order, pm.Normal.dist(mean, sigma[..., None]), value)
 
 
-def _given_earlier_points(normal_vector: Variable, data: Variable) -> Variable:
+def _given_earlier_observations(normal_vector: Variable, data: Variable) -> Variable:
     mean, covariance = normal_vector.owner.op.dist_params(normal_vector.owner)
     factor = pt.linalg.cholesky(covariance)
     white = pt.linalg.solve_triangular(factor, data - mean, lower=True, b_ndim=1)

@@ -10,12 +10,12 @@ import xarray as xr
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.inputs.covariates import with_covariates
 from pymc_surprisal.model.inputs.log_likelihood_group import StoredLikelihood, pair_up
-from pymc_surprisal.model.inputs.new_or_fitted import Case
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import sample_dims
 from pymc_surprisal.model.observations.outcome import (
-    Part,
-    Request,
-    Target,
+    Outcome,
+    OutcomePart,
+    ReadOptions,
     refuse_partly_left_out,
     split_joint,
 )
@@ -23,10 +23,10 @@ from pymc_surprisal.model.variables.left_out import left_out_mask
 from pymc_surprisal.utils.labels.joint_groups import Stacking, find_stacking, member_dim
 
 
-def read_stored(case: Case, request: Request) -> list[Target]:
+def read_stored(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
     """Read the chosen variables."""
-    group = case.fit.groups["log_likelihood"]
-    observed = case.fit.groups.get("observed_data", xr.Dataset())
+    group = to_score.fit.groups["log_likelihood"]
+    observed = to_score.fit.groups.get("observed_data", xr.Dataset())
     pairs = pair_up(group, observed, request.var_names)
     dims = sample_dims(group, [str(dim) for dim in observed.dims])
     if empty := [terms.name for terms, _ in pairs if not terms.size]:
@@ -36,11 +36,11 @@ def read_stored(case: Case, request: Request) -> list[Target]:
     firsts = [
         terms.isel(dict.fromkeys(dims, 0), missing_dims="ignore", drop=True) for terms, _ in pairs
     ]
-    firsts = with_covariates(case, firsts, request.covariates)
+    firsts = with_covariates(to_score, firsts, request.covariates)
     joint, keys = split_joint(request.joint, firsts)
     return [
         _target(
-            case,
+            to_score,
             terms.assign_coords(first.drop_vars(terms.coords, errors="ignore").coords),
             data,
             dims,
@@ -52,34 +52,34 @@ def read_stored(case: Case, request: Request) -> list[Target]:
 
 
 def _target(
-    case: Case,
+    to_score: DataToScore,
     terms: xr.DataArray,
     data: xr.DataArray | None,
     dims: Sequence[Hashable],
     joint: Sequence[str],
     keys: Sequence[Any],
-) -> Target:
+) -> Outcome:
     stored = StoredLikelihood(terms, dims, data, joint)
     name, shown = stored.name, stored.observed
     like = _numbers(stored) if shown is None else shown
-    mask = left_out_mask(case.fitted_groups, like.rename(name))
+    mask = left_out_mask(to_score.fitted_groups, like.rename(name))
     if not keys:
-        return Target(name, shown, *_parts(stored, mask, like.isnull()))
+        return Outcome(name, shown, *_parts(stored, mask, like.isnull()))
     is_present = _numbers(stored).notnull().rename(name)
     stacking = find_stacking(keys, is_present)
     stored = StoredLikelihood(_summed(terms, is_present, stacking), dims, None, ())
     sizes = (
         stacking.stack(is_present, False).sum(member_dim(name)).transpose(*_numbers(stored).dims)
     )
-    stored.points = np.flatnonzero(sizes)
+    stored.observations = np.flatnonzero(sizes)
     mask = None if mask is None else stacking.stack(mask, False)
     parts, extras = _parts(stored, mask, stacking.stack(like.isnull(), True))
     shown = None if shown is None else stacking.stack(shown, np.nan)
-    return Target(name, shown, parts, extras | {"group_size": sizes})
+    return Outcome(name, shown, parts, extras | {"group_size": sizes})
 
 
 def _numbers(stored: StoredLikelihood) -> xr.DataArray:
-    return stored.label(np.arange(len(stored.points)))
+    return stored.label(np.arange(len(stored.observations)))
 
 
 def _summed(terms: xr.DataArray, is_present: xr.DataArray, stacking: Stacking) -> xr.DataArray:
@@ -96,15 +96,15 @@ def _summed(terms: xr.DataArray, is_present: xr.DataArray, stacking: Stacking) -
 
 def _parts(
     stored: StoredLikelihood, mask: xr.DataArray | None, is_missing: xr.DataArray
-) -> tuple[list[Part], dict[str, xr.DataArray]]:
+) -> tuple[list[OutcomePart], dict[str, xr.DataArray]]:
     if mask is None:
-        return [Part(stored, False)], {}
+        return [OutcomePart(stored, False)], {}
     numbers = _numbers(stored)
     within = [dim for dim in mask.dims if dim not in numbers.dims]
     left_out = mask.any(within).transpose(*numbers.dims) & numbers.notnull()
     refuse_partly_left_out(stored.name, (left_out & ~(mask | is_missing).all(within)).values)
-    is_held_out, parts = left_out.values.ravel()[stored.points], []
-    for state in np.unique(is_held_out):
-        parts.append(Part(narrowed := copy(stored), bool(state)))
-        narrowed.points = stored.points[is_held_out == state]
+    is_out_of_sample, parts = left_out.values.ravel()[stored.observations], []
+    for state in np.unique(is_out_of_sample):
+        parts.append(OutcomePart(narrowed := copy(stored), bool(state)))
+        narrowed.observations = stored.observations[is_out_of_sample == state]
     return parts, {"left_out": left_out}

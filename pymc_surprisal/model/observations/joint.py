@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_surprisal.messages import warn
+from pymc_surprisal.messages import DensityWarning, warn
 from pymc_surprisal.model.likelihood.gp_conditionals import as_elliptical_vector
 from pymc_surprisal.model.likelihood.pointwise import Pointwise, kept_and_held_out, unwrapped
 from pymc_surprisal.model.observations.outcome import refuse_partly_left_out
@@ -28,7 +28,7 @@ class Layout:
     """The axes of the labelled data that the scores have."""
     densities: Sequence[Pointwise]
     """Between them they hold each score once."""
-    is_held_out: np.ndarray
+    is_out_of_sample: np.ndarray
     entries: Pointwise
     """The log-density of the single observations."""
     score_of_entry: np.ndarray
@@ -55,7 +55,7 @@ def lay_out(
     layout = _by_keys(layout, keys) if keys else layout
     if mask is None:
         return layout
-    left_out = layout.labels.attach(layout.is_held_out, layout.axes)
+    left_out = layout.labels.attach(layout.is_out_of_sample, layout.axes)
     return replace(layout, extras={**layout.extras, "left_out": left_out})
 
 
@@ -68,7 +68,8 @@ def _along_dims(
         warn(
             f"The likelihood of {observed.name!r} gives one joint value for all its "
             f"{observed.data.size:,} numbers, so they get a single score. To score each, give "
-            "pm.CustomDist a `logp` that returns one value for each observation."
+            "pm.CustomDist a `logp` that returns one value for each observation.",
+            DensityWarning,
         )
     whole = replace(kept, present=np.asarray(kept.present | held_out.present))
     densities = [whole] if kept.logp is held_out.logp else [kept, held_out]
@@ -77,8 +78,7 @@ def _along_dims(
     if joint and kept.axes:
         entries = kept_and_held_out(observed, (), np.zeros_like(hidden))[0]
         numbers = np.expand_dims(numbers, tuple(set(entries.axes) - set(kept.axes)))
-    # PyMC 5 gives a scalar observation a dim of its own.
-    axes = [observed.axes[axis] for axis in kept.axes] if observed.axes else range(labels.data.ndim)
+    axes = observed.stored_axes(kept.axes, labels.data)
     score_of_entry = np.where(entries.present, numbers, -1)
     return Layout(observed, labels, axes, densities, held_out.present, entries, score_of_entry)
 
@@ -93,24 +93,24 @@ def _by_keys(single: Layout, keys: Sequence[Any]) -> Layout:
     entries = labels.attach(single.score_of_entry, single.axes).rename(name)
     stacking = find_stacking(keys, entries >= 0)
     members = stacking.stack(entries, -1)
-    is_member, is_hidden = members.values >= 0, single.is_held_out.ravel()[members.values]
-    is_held_out = (is_member & is_hidden).any(axis=-1)
-    refuse_partly_left_out(name, is_held_out & (is_member & ~is_hidden).any(axis=-1))
+    is_member, is_hidden = members.values >= 0, single.is_out_of_sample.ravel()[members.values]
+    is_out_of_sample = (is_member & is_hidden).any(axis=-1)
+    refuse_partly_left_out(name, is_out_of_sample & (is_member & ~is_hidden).any(axis=-1))
     score_of_entry = np.full(single.score_of_entry.shape, -1)
     score_of_entry.flat[members.values[is_member]] = is_member.reshape(
-        is_held_out.size, -1
+        is_out_of_sample.size, -1
     ).nonzero()[0]
     data = stacking.stack(labels.observed, np.nan).transpose(*members.dims, ...)
     numbers = stacking.stack(labels.numbered(observed.axes), -1).transpose(*data.dims)
     return replace(
         single,
         labels=Labels(data, data.dims),
-        axes=range(is_held_out.ndim),
+        axes=range(is_out_of_sample.ndim),
         densities=list(summed_by_group(single.entries, members.values)),
-        is_held_out=is_held_out,
+        is_out_of_sample=is_out_of_sample,
         score_of_entry=score_of_entry,
         extras={"group_size": (members >= 0).sum(member_dim(name))},
-        members=numbers.values.reshape(is_held_out.size, -1),
+        members=numbers.values.reshape(is_out_of_sample.size, -1),
     )
 
 

@@ -7,41 +7,41 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_surprisal.aliases import Density, Names
 from pymc_surprisal.messages import listing
-from pymc_surprisal.model.inputs.covariates import Wanted
+from pymc_surprisal.model.inputs.covariates import CovariateChoice
 from pymc_surprisal.protocols import Likelihood
-from pymc_surprisal.utils.validate import Names
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """What decides how the variables are read."""
 
     var_names: Names | None = None
-    density: str = "loo"
+    density: Density = "loo"
     joint: Sequence[Any] = ()
     """Dims, or the keys of groups."""
-    covariates: Wanted = field(default_factory=Wanted)
+    covariates: CovariateChoice = field(default_factory=CovariateChoice)
     compile_kwargs: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 0
 
 
 @dataclass(frozen=True)
-class Part:
+class OutcomePart:
     """Some of a variable's observations."""
 
     likelihood: Likelihood
-    is_held_out: bool
+    is_out_of_sample: bool
     """Whether the posterior was fitted without them."""
 
 
 @dataclass(frozen=True)
-class Target:
+class Outcome:
     """One observed variable. Each of its observations is in one of the parts."""
 
     name: str
     observed: xr.DataArray | None
-    parts: Sequence[Part]
+    parts: Sequence[OutcomePart]
     extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
     """What else the scores say of each observation, by suffix."""
     integrated: Sequence[str] = ()

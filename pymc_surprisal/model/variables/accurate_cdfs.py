@@ -16,7 +16,6 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.dist_math import check_parameters, normal_lcdf
 from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
-from pymc.logprob.abstract import _logccdf, _logcdf
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
@@ -47,12 +46,12 @@ class _OwnTails:
     """Comes first among the bases of an operation, so that PyMC asks it for the tails."""
 
 
-@_logcdf.register(_OwnTails)
+@compat.register_logcdf(_OwnTails)
 def _lower_tail(op: Any, value: Variable, *inputs: Variable, **_: Any) -> Variable:
     return _tails(op, value, inputs)[0]
 
 
-@_logccdf.register(_OwnTails)
+@compat.register_logccdf(_OwnTails)
 def _upper_tail(op: Any, value: Variable, *inputs: Variable, **_: Any) -> Variable:
     return _tails(op, value, inputs)[1]
 
@@ -87,12 +86,12 @@ def _tails(op: Any, value: Variable, inputs: tuple[Variable, ...]) -> Tails:
         return _truncated(
             value, op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:]
         )
-    law, positive = next(entry for kind, entry in _LAWS.items() if isinstance(op, kind))
+    dist, positive = next(entry for kind, entry in _LAWS.items() if isinstance(op, kind))
     parameters = [parameter.astype("float64") for parameter in inputs[2:]]
     conditions = [parameters[position] > 0 for position in positive]
     below, above = (
         check_parameters(tail, *conditions, msg="its scale and shape > 0")
-        for tail in law(value, *parameters)
+        for tail in dist(value, *parameters)
     )
     return below, above
 
@@ -122,8 +121,8 @@ def _mixture(value: Variable, weights: Variable, *components: Variable) -> Tails
 
 def _truncated(value: Variable, base: Variable, lower: Variable, upper: Variable) -> Tails:
     start = lower - 1 if "int" in base.dtype else lower
-    points = pt.broadcast_arrays(start, pt.clip(value, start, upper), upper)
-    first, middle, last = (_at_any_value(base, point) for point in points)
+    observations = pt.broadcast_arrays(start, pt.clip(value, start, upper), upper)
+    first, middle, last = (_at_any_value(base, point) for point in observations)
     whole = _between(first, last)
     return _from_the_smaller(_between(first, middle) - whole, _between(middle, last) - whole)
 

@@ -20,12 +20,12 @@ from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import op_of, substitute
 from pymc_surprisal.model.variables.extras_ops import is_from_extras
-from pymc_surprisal.model.variables.value_graph import Detacher, shape_of
+from pymc_surprisal.model.variables.value_graph import ValueGraphs, shape_of
 
 
-def without_states(detacher: Detacher, rv: Variable) -> Variable:
+def without_states(value_graphs: ValueGraphs, rv: Variable) -> Variable:
     """Return an observed variable's distribution, as a mixture if it has a state for each point."""
-    whole = detacher.distribution(rv)
+    whole = value_graphs.distribution(rv)
     if not is_from_extras(op_of(rv), "MarginalRV"):
         return whole
     if not (states := _states(rv.owner)):
@@ -33,8 +33,8 @@ def without_states(detacher: Detacher, rv: Variable) -> Variable:
         return whole
     variables = rv.owner.outputs[1 : 1 + rv.owner.op.n_dependent_rvs]
     state, *inner = compat.inlined(whole.owner, whole.owner.inputs)[: 1 + len(variables)]
-    values = dict(zip(inner, map(detacher.value, variables), strict=True))
-    shape = shape_of(detacher.model.rvs_to_values[rv])[: state.ndim]
+    values = dict(zip(inner, map(value_graphs.value, variables), strict=True))
+    shape = shape_of(value_graphs.model.rvs_to_values[rv])[: state.ndim]
     emissions = _Emissions(state, [pt.full(shape, k, state.dtype) for k in states], values)
     own = inner[rv.index - 1]
     if _is_chain(state):

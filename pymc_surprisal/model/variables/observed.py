@@ -1,21 +1,24 @@
 """Find a model's observed variables as the user wrote them, with missing values put back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor import scalar
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import op_of, substitute
 from pymc_surprisal.model.variables.accurate_cdfs import with_accurate_tails
 from pymc_surprisal.model.variables.extras_marginalize import without_states
 from pymc_surprisal.model.variables.extras_ops import gap_marker
-from pymc_surprisal.model.variables.value_graph import Detacher, shape_of
+from pymc_surprisal.model.variables.value_graph import ValueGraphs, shape_of
 
 
 @dataclass(frozen=True)
@@ -43,20 +46,26 @@ class Observed:
         """The data in the distribution's dtype, with zero in the gaps."""
         return np.where(self.missing, 0, self.data.transpose(self.axes)).astype(self.rv.dtype)
 
+    def stored_axes(self, axes: Sequence[int], stored: xr.DataArray) -> list[int]:
+        """Return where these axes of ``data`` lie in the labelled copy that is ``stored``."""
+        return compat.stored_axes([self.axes[axis] for axis in axes], self.data.ndim, stored)
+
 
 def observed_names(model: Any) -> dict[str, Variable]:
     """Map the user's name for each observed variable to the model's random variable."""
     return {_users_name(model, rv): rv for rv in model.observed_RVs}
 
 
-def read_observed(detacher: Detacher, name: str, rv: Variable) -> Observed:
+def read_observed(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
     """Read one observed variable."""
-    observed = _whole(detacher, name, rv) if name == rv.name else _with_gaps(detacher, name, rv)
+    observed = (
+        _whole(value_graphs, name, rv) if name == rv.name else _with_gaps(value_graphs, name, rv)
+    )
     return replace(observed, rv=with_accurate_tails(observed.rv))
 
 
-def _whole(detacher: Detacher, name: str, rv: Variable) -> Observed:
-    completed = detacher.value(rv)
+def _whole(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
+    completed = value_graphs.value(rv)
     if (marker := gap_marker(rv)) is not None:
         completed = pt.switch(pt.eq(completed, marker), np.nan, completed)
     # NaN can enter a data container later, and would not survive the cast to integers.
@@ -69,7 +78,9 @@ def _whole(detacher: Detacher, name: str, rv: Variable) -> Observed:
         data = np.where(np.isnan(uncast), np.nan, data)
     axes = tuple(range(data.ndim))
     return _untransposed(
-        Observed(name, data, detacher.dims(rv), axes, without_states(detacher, rv), completed)
+        Observed(
+            name, data, value_graphs.dims(rv), axes, without_states(value_graphs, rv), completed
+        )
     )
 
 
@@ -82,12 +93,12 @@ def _users_name(model: Any, rv: Variable) -> str:
     return stem if is_split else rv.name
 
 
-def _with_gaps(detacher: Detacher, name: str, rv: Variable) -> Observed:
-    union = filling = detacher.model.named_vars[name]
+def _with_gaps(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
+    union = filling = value_graphs.model.named_vars[name]
     while len(filling.owner.inputs) == 1:
         filling = filling.owner.inputs[0]
     base, part = filling.owner.inputs[:2]
-    shape, values = shape_of(base), evaluate(detacher.value(rv))
+    shape, values = shape_of(base), evaluate(value_graphs.value(rv))
 
     def spread(entries: np.ndarray) -> np.ndarray:
         zeros = pt.constant(np.zeros(shape, base.dtype))
@@ -96,13 +107,13 @@ def _with_gaps(detacher: Detacher, name: str, rv: Variable) -> Observed:
     present = spread(np.ones_like(values)).astype(bool)
     data = np.where(present, spread(values), np.nan)
     if isinstance(rv.owner.op, PartialObservedRV):
-        distribution, kept = detacher.distribution(rv.owner.inputs[0]), None
+        distribution, kept = value_graphs.distribution(rv.owner.inputs[0]), None
     else:
         event_axes = tuple(range(1 - rv.ndim, 0))
-        distribution, kept = detacher.distribution(rv), present.all(axis=event_axes)
+        distribution, kept = value_graphs.distribution(rv), present.all(axis=event_axes)
     axes = tuple(range(data.ndim))
     return Observed(
-        name, data, detacher.dims(union), axes, distribution, detacher.value(union), kept
+        name, data, value_graphs.dims(union), axes, distribution, value_graphs.value(union), kept
     )
 
 

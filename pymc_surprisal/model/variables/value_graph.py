@@ -43,7 +43,7 @@ class Data:
     coords: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Detacher:
+class ValueGraphs:
     """Copies parts of a model's graph with each random variable replaced by its value.
 
     A free variable becomes an input on its natural scale, so no transform, Jacobian, prior or

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import LabelWarning, listing, warn
 from pymc_surprisal.plots.drawing.ticks import Ruler, ruler_for
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.utils.labels.align import Dims, Matcher, as_labels
@@ -113,7 +113,8 @@ def place(selection: Selection, x: Covariate) -> tuple[Ruler, np.ndarray]:
         warn(
             f"{x.name!r} is missing or infinite for {lost.sum():,} scored observations of "
             f"{selection.name!r}, {(lost & flagged).sum():,} of them flagged, so they cannot be "
-            "drawn. Choose another x to see them."
+            "drawn. Choose another x to see them.",
+            LabelWarning,
         )
     return ruler, placed
 

@@ -7,11 +7,11 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_surprisal.compat import progress_bar
-from pymc_surprisal.messages import AssumedUnavailable, listing, warn
+from pymc_surprisal.messages import AssumedUnavailable, RefitWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.inputs.posterior import Posterior
-from pymc_surprisal.model.inputs.read_idata import Fit
-from pymc_surprisal.model.variables.value_graph import Detacher
+from pymc_surprisal.model.inputs.read_idata import FittedModel
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
 from pymc_surprisal.refitting.responses import Masks, Response
 from pymc_surprisal.refitting.search.map_fits import OptimizedModes
 from pymc_surprisal.refitting.search.readmit import grown
@@ -25,7 +25,7 @@ _WAY_OUT = "Name the observations with `leave_out`"
 
 
 def find_suspects(
-    fit: Fit,
+    fit: FittedModel,
     responses: Sequence[Response],
     rng: np.random.Generator,
     progressbar: bool,
@@ -52,7 +52,8 @@ def find_suspects(
         warn(
             f"The search was weaker than usual: {plan.weakness}. It started only from the fit to "
             "all the data, so a cluster that holds that fit in place may have been missed. If you "
-            "suspect one, name it with `leave_out`."
+            "suspect one, name it with `leave_out`.",
+            RefitWarning,
         )
     return masks
 
@@ -66,7 +67,7 @@ def _require_enough(responses: Sequence[Response]) -> None:
 
 
 def _search(
-    fit: Fit, responses: Sequence[Response], rng: np.random.Generator, workers: Workers
+    fit: FittedModel, responses: Sequence[Response], rng: np.random.Generator, workers: Workers
 ) -> tuple[Masks, Plan]:
     with workers.progress_bar("Trimming the data") as show:
         posteriors = SampledPosteriors(fit.model, responses, _last_draw(fit), workers.silent(), rng)
@@ -98,14 +99,17 @@ def _core(
     return core, plan
 
 
-def _last_draw(fit: Fit) -> dict[str, np.ndarray]:
+def _last_draw(fit: FittedModel) -> dict[str, np.ndarray]:
     """Start where the user's sampler has been, unless that was without some of the data."""
     if "posterior" not in fit.groups or "left_out" in fit.groups:
         return {}
-    posterior, detacher = Posterior(fit.groups["posterior"], fit.model.coords), Detacher(fit.model)
+    posterior, value_graphs = (
+        Posterior(fit.groups["posterior"], fit.model.coords),
+        ValueGraphs(fit.model),
+    )
 
     def stored(name: str) -> np.ndarray:
-        return posterior.draws(detacher.parameter(fit.model.named_vars[name]))
+        return posterior.draws(value_graphs.parameter(fit.model.named_vars[name]))
 
     is_as_sampled = fit.bambi_model is None or bambi.is_as_sampled(fit.groups["posterior"])
     read = stored if is_as_sampled else partial(bambi.as_sampled, fit.bambi_model, stored=stored)

@@ -53,19 +53,19 @@ class Chain:
     def run(self, tune: int, draws: int) -> list[Point]:
         """Go on from ``point``, under the model's present mask."""
         try:
-            points = self._run(tune, draws)
+            observations = self._run(tune, draws)
         except SamplingError:
             # An observation that has just been put back may be impossible there.
             self.point = self._first_point
-            points = self._run(tune, draws)
+            observations = self._run(tune, draws)
         if self.smooth:
-            variance = np.var([self.raveled(point) for point in points], axis=0)
+            variance = np.var([self.raveled(point) for point in observations], axis=0)
             self._variance = np.where(variance > 0, variance, self._variance)
-        return points
+        return observations
 
-    def on_natural_scale(self, points: Sequence[Point]) -> dict[str, np.ndarray]:
+    def on_natural_scale(self, observations: Sequence[Point]) -> dict[str, np.ndarray]:
         """Return each free variable's draws, along the first axis."""
-        draws = zip(*map(self._natural, points), strict=True)
+        draws = zip(*map(self._natural, observations), strict=True)
         return {rv.name: np.array(x) for rv, x in zip(self._model.free_RVs, draws, strict=True)}
 
     def _compiled_gradient(self) -> Any:
@@ -76,14 +76,14 @@ class Chain:
     def _run(self, tune: int, draws: int) -> list[Point]:
         for other in self._other_steps:
             other.tune = True
-        step, points = pm.CompoundStep([*self._nuts(), *self._other_steps]), []
+        step, observations = pm.CompoundStep([*self._nuts(), *self._other_steps]), []
         for count in range(tune + draws):
             if count == tune:
                 step.stop_tuning()
             with np.errstate(all="ignore"):
                 self.point, _ = step.step(self.point)
-            points.append(self.point)
-        return points[tune:]
+            observations.append(self.point)
+        return observations[tune:]
 
     def _nuts(self) -> list[pm.NUTS]:
         if not self.smooth:

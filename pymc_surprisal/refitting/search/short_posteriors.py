@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_surprisal.aliases import Density
 from pymc_surprisal.messages import SurprisalWarning
 from pymc_surprisal.model.inputs.consistency import fitted_labels
-from pymc_surprisal.model.inputs.new_or_fitted import Case
-from pymc_surprisal.model.inputs.read_idata import Fit
-from pymc_surprisal.model.observations.from_model import read_targets
-from pymc_surprisal.model.observations.outcome import Request, Target
-from pymc_surprisal.model.variables.value_graph import Detacher
-from pymc_surprisal.pipeline.options import Method
-from pymc_surprisal.pipeline.score_variables import score_target
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
+from pymc_surprisal.model.inputs.read_idata import FittedModel
+from pymc_surprisal.model.observations.from_model import read_outcomes
+from pymc_surprisal.model.observations.outcome import Outcome, ReadOptions
+from pymc_surprisal.model.variables.value_graph import ValueGraphs
+from pymc_surprisal.pipeline.options import ScoringOptions
+from pymc_surprisal.pipeline.score_variables import score_outcome
 from pymc_surprisal.refitting.masked_model import masked_model
 from pymc_surprisal.refitting.responses import Masks, Response, left_out_group
 from pymc_surprisal.refitting.search.nuts_chain import Chain, Point
@@ -64,23 +65,27 @@ class SampledPosteriors:
             self.masked.terms[name].kept.set_value(np.asarray(~mask))
 
     def tail_probs(self, kept: np.ndarray, *, carefully: bool) -> np.ndarray:
-        points = self._sample(kept, _CAREFUL_DRAWS if carefully else _ROUGH_DRAWS)
+        observations = self._sample(kept, _CAREFUL_DRAWS if carefully else _ROUGH_DRAWS)
         with _quietly():
-            return self._flat([self._held_out_p(x) for x in self._targets(points, kept)])[~kept]
+            return self._flat([self._held_out_p(x) for x in self._targets(observations, kept)])[
+                ~kept
+            ]
 
     def surprisals(self, kept: np.ndarray) -> np.ndarray:
         """Return each observation's surprisal less its entropy, given the other kept ones."""
-        points = self.pilot if kept.all() else self._sample(kept, _ROUGH_DRAWS)
+        observations = self.pilot if kept.all() else self._sample(kept, _ROUGH_DRAWS)
         with _quietly():
-            targets = self._targets(points, kept)
-            return self._flat([self._score(x, "loo", standardize=True).surprisal for x in targets])
+            outcomes = self._targets(observations, kept)
+            return self._flat([self._score(x, "loo", standardize=True).surprisal for x in outcomes])
 
     def entropies(self) -> np.ndarray:
         """Return each observation's expected surprisal, given all the data."""
         with _quietly():
-            targets = self._targets(self.pilot[:: _ROUGH_DRAWS // _ENTROPY_DRAWS], self.everything)
+            outcomes = self._targets(self.pilot[:: _ROUGH_DRAWS // _ENTROPY_DRAWS], self.everything)
             plain, standardized = (
-                self._flat([self._score(x, "mean_log", standardize=way).surprisal for x in targets])
+                self._flat(
+                    [self._score(x, "mean_log", standardize=way).surprisal for x in outcomes]
+                )
                 for way in (False, True)
             )
         return plain - standardized
@@ -89,27 +94,29 @@ class SampledPosteriors:
         self.keep(kept)
         return self.chain.run(_TUNE, draws)
 
-    def _targets(self, points: Sequence[Point], kept: np.ndarray) -> list[Target]:
+    def _targets(self, observations: Sequence[Point], kept: np.ndarray) -> list[Outcome]:
         """Read the draws as ``score`` would read a refit."""
-        draws, masks = self.chain.on_natural_scale(points), self.masks(kept)
+        draws, masks = self.chain.on_natural_scale(observations), self.masks(kept)
         for response in self.responses:
             if (imputed := self.masked.terms[response.name].imputed) is not None:
-                by_step = draws[imputed.name].reshape(len(points), response.present.sum(), -1)
+                by_step = draws[imputed.name].reshape(len(observations), response.present.sum(), -1)
                 left_out = masks[response.name][response.present]
-                draws[imputed.name] = by_step[:, left_out].reshape(len(points), -1)
+                draws[imputed.name] = by_step[:, left_out].reshape(len(observations), -1)
         posterior = xr.Dataset({name: _as_draws(name, values) for name, values in draws.items()})
         groups = {"posterior": posterior, "left_out": left_out_group(self.responses, masks)}
         names = [response.name for response in self.responses]
-        return read_targets(Case(Fit(groups, self._model)), Request(names))
+        return read_outcomes(DataToScore(FittedModel(groups, self._model)), ReadOptions(names))
 
-    def _score(self, target: Target, density: str, *, standardize: bool) -> Scored:
+    def _score(self, outcome: Outcome, density: Density, *, standardize: bool) -> Scored:
         seed = int(self._rng.integers(2**30))
-        return score_target(target, Method(density, standardize, None, self._workers), seed)
+        return score_outcome(
+            outcome, ScoringOptions(density, standardize, None, self._workers), seed
+        )
 
-    def _held_out_p(self, target: Target) -> xr.DataArray | None:
-        if not (parts := [part for part in target.parts if part.is_held_out]):
+    def _held_out_p(self, outcome: Outcome) -> xr.DataArray | None:
+        if not (parts := [part for part in outcome.parts if part.is_out_of_sample]):
             return None
-        scored = self._score(replace(target, parts=parts), "predictive", standardize=False)
+        scored = self._score(replace(outcome, parts=parts), "predictive", standardize=False)
         assert scored.assumed is not None
         p = scored.assumed()
         # A simulated p cannot go below its floor, which may be above the bar.
@@ -125,7 +132,7 @@ class SampledPosteriors:
 
 def _with_labels_of(model: Any, response: Response) -> Response:
     """The draws are scored without the user's ``observed_data``, which may have other labels."""
-    labels = fitted_labels(Detacher(model), response.observed, response.rv, {})
+    labels = fitted_labels(ValueGraphs(model), response.observed, response.rv, {})
     return replace(response, labels=labels)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_surprisal.protocols import Checkpoint, LogDensity, Tiles
 from pymc_surprisal.stats.over_draws.accumulators import Accumulator
 from pymc_surprisal.utils.memory import require_memory
-from pymc_surprisal.utils.parallel.chunks import pieces, plan_blocks
+from pymc_surprisal.utils.parallel.chunks import batches, plan_blocks
 from pymc_surprisal.utils.parallel.workers import Workers
 
 # States are merged and finished in pieces of this many values, which stay in cache.
@@ -19,10 +19,14 @@ _PIECE_VALUES = 2**17
 
 
 def reduce_over_draws(
-    density: LogDensity, points: np.ndarray, accumulator: Accumulator, workers: Workers, title: str
+    density: LogDensity,
+    observations: np.ndarray,
+    accumulator: Accumulator,
+    workers: Workers,
+    title: str,
 ) -> np.ndarray:
     """Return the accumulator's finished columns, with a row for each point."""
-    job = _Reduction(density, points, accumulator)
+    job = _Reduction(density, observations, accumulator)
     blocks = job.blocks
     require_memory(
         8 * blocks.draws_per_block * max(density.values_per_draw, 4 * density.values_per_cell),
@@ -39,38 +43,42 @@ def reduce_over_draws(
 class AllDraws:
     """A log-density at all its draws, prepared once in each process by whoever asks first."""
 
-    def __init__(self, density: LogDensity, points: np.ndarray) -> None:
-        self._density, self._points = density, points
+    def __init__(self, density: LogDensity, observations: np.ndarray) -> None:
+        self._density, self._observations = density, observations
         self._lock = threading.Lock()
         self._tiles: Tiles | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return AllDraws, (self._density, self._points)
+        return AllDraws, (self._density, self._observations)
 
     def tiles(self, checkpoint: Checkpoint) -> Tiles:
         with self._lock:
             if self._tiles is None:
                 every_draw = range(self._density.n_draws)
-                self._tiles = self._density.at_draws(every_draw, self._points, checkpoint)
+                self._tiles = self._density.at_draws(every_draw, self._observations, checkpoint)
             return self._tiles
 
 
 class _Reduction:
-    def __init__(self, density: LogDensity, points: np.ndarray, accumulator: Accumulator) -> None:
-        self.blocks = plan_blocks(density, len(points), accumulator.width)
-        self._density, self._points, self._accumulator = density, points, accumulator
-        self._all_draws = AllDraws(density, points)
+    def __init__(
+        self, density: LogDensity, observations: np.ndarray, accumulator: Accumulator
+    ) -> None:
+        self.blocks = plan_blocks(density, len(observations), accumulator.width)
+        self._density, self._observations, self._accumulator = density, observations, accumulator
+        self._all_draws = AllDraws(density, observations)
 
     def __call__(self, task: tuple[range, range], checkpoint: Checkpoint) -> np.ndarray:
         """Return finished scores if the task has all the draws, and otherwise its state."""
         span, shard = task
-        points = self._points[span.start : span.stop]
+        observations = self._observations[span.start : span.stop]
         if self.blocks.holds_all_draws:
             tiles = self._all_draws.tiles(checkpoint)
-            return self.finished(self._state(tiles, points, checkpoint))
+            return self.finished(self._state(tiles, observations, checkpoint))
         return self.merged(
-            self._state(self._density.at_draws(block, points, checkpoint), points, checkpoint)
-            for block in pieces(shard, self.blocks.draws_per_block)
+            self._state(
+                self._density.at_draws(block, observations, checkpoint), observations, checkpoint
+            )
+            for block in batches(shard, self.blocks.draws_per_block)
         )
 
     def merged(self, states: Iterable[np.ndarray]) -> np.ndarray:
@@ -93,9 +101,9 @@ class _Reduction:
         size = max(_PIECE_VALUES // self._accumulator.width, 1)
         return (slice(start, start + size) for start in range(0, len(state), size))
 
-    def _state(self, tiles: Tiles, points: np.ndarray, checkpoint: Checkpoint) -> np.ndarray:
-        states, size = [], self.blocks.points_per_tile
-        for start in range(0, len(points), size):
+    def _state(self, tiles: Tiles, observations: np.ndarray, checkpoint: Checkpoint) -> np.ndarray:
+        states, size = [], self.blocks.observations_per_tile
+        for start in range(0, len(observations), size):
             checkpoint()
-            states.append(self._accumulator.start(tiles(points[start : start + size])))
+            states.append(self._accumulator.start(tiles(observations[start : start + size])))
         return np.concatenate(states)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from pymc_surprisal.aliases import Density
 from pymc_surprisal.stats.over_draws import psis
 
 
-def log_weights(density: str, at_observed: np.ndarray) -> np.ndarray:
+def log_weights(density: Density, at_observed: np.ndarray) -> np.ndarray:
     """Return normalised log weights, from the points x draws log-density of the observed values."""
     if density != "loo":
         # As for the surprisal, a draw with a pole at the observed value is left out.

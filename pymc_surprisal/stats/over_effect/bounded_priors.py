@@ -14,7 +14,7 @@ _BASELINE = 5.0
 
 
 @dataclass(frozen=True)
-class Line:
+class RealLine:
     """The map from the real line to the support of the prior."""
 
     lower: np.ndarray | None

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_surprisal.stats.over_y.panel_rule import Intervals, assess, mean_within
-from pymc_surprisal.stats.over_y.segments import Pieces, part_way
+from pymc_surprisal.stats.over_y.segments import Segments, part_way
 
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From rows, in order, and values to the log-density and the surprisal of each."""
@@ -47,13 +47,13 @@ class Rule:
     """The log-density's own error, if it is an integral. More accuracy than that cannot be had."""
 
 
-def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
+def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Segments:
     """Refine each row's ``start`` nodes until no interval adds much error.
 
     Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
     """
     n_rows, most_nodes = len(start), _MOST_NOISY_NODES if rule.noise else _MOST_NODES
-    finished: list[Pieces] = []
+    finished: list[Segments] = []
     nodes = _evaluated(evaluate, *_first_nodes(start, rule), rule)
     for _ in range(_MOST_ROUNDS):
         rows, width = nodes[0].astype(int), _widths(nodes, rule)
@@ -70,7 +70,7 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Pieces:
         kept = np.flatnonzero(is_open[rows])
         order = np.insert(kept, np.searchsorted(kept, after) + 1, len(rows) + np.arange(len(after)))
         nodes = np.hstack([nodes, new]).take(order, axis=1)
-    return Pieces.joined(finished)
+    return Segments.joined(finished)
 
 
 def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +144,7 @@ def _may_hide_peaks(
     return (total < 1 - 10 * rule.noise)[rows[:-1]]
 
 
-def _pieces(nodes: np.ndarray, rule: Rule) -> Pieces:
+def _pieces(nodes: np.ndarray, rule: Rule) -> Segments:
     """Return the intervals, ending each row with an empty one, and the integers at their ends."""
     nodes = np.hstack([nodes, np.full((len(nodes), 1), -1.0)])
     rows, (_, values, log_density, surprisal, log_stretch, _) = nodes[0, :-1].astype(int), nodes
@@ -152,8 +152,8 @@ def _pieces(nodes: np.ndarray, rule: Rule) -> Pieces:
     found = assess(width, log_density, log_stretch, level, rule.on_integers)
     mean = mean_within(surprisal, width, found, rule.on_integers)
     at_low = rows, values[:-1], np.where(np.isnan(width), values[:-1], values[1:]), log_density[:-1]
-    pieces = Pieces(*at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge)
+    pieces = Segments(*at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge)
     if not rule.on_integers:
         return pieces
-    at_nodes = Pieces.at_points(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
-    return Pieces.joined([pieces[pieces.mass > 0], at_nodes])
+    at_nodes = Segments.at_observations(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
+    return Segments.joined([pieces[pieces.mass > 0], at_nodes])

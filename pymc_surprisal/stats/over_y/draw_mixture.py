@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_surprisal.protocols import Checkpoint, Trials
+from pymc_surprisal.protocols import CandidateLogp, Checkpoint
 from pymc_surprisal.stats.over_draws.weights import log_sum_rows
 
 # A signed mixture is held within this factor of the plain mean, also where it was never fitted.
@@ -18,7 +18,7 @@ _FARTHEST = 100.0
 class Mixture:
     """A mixture over draws for each row. Calling it is an ``Evaluate``."""
 
-    trials: Trials
+    candidates: CandidateLogp
     weights: np.ndarray
     """Normalised log weights, as rows x draws."""
     per_tile: int
@@ -42,13 +42,13 @@ class Mixture:
         for start in range(0, len(rows), self.per_tile):
             self.checkpoint()
             part = slice(start, start + self.per_tile)
-            yield part, self.trials(rows[part], values[part])
+            yield part, self.candidates(rows[part], values[part])
 
     def of_rows(self, chosen: np.ndarray) -> "Mixture":
         """Keep these rows, numbered anew."""
         return replace(
             self,
-            trials=lambda rows, values: self.trials(chosen[rows], values),
+            candidates=lambda rows, values: self.candidates(chosen[rows], values),
             weights=self.weights[chosen],
             highest=None,
         )
@@ -85,10 +85,10 @@ class SignedMixture(Mixture):
 
 
 def equally_mixed(
-    trials: Trials, n_rows: int, n_draws: int, per_tile: int, checkpoint: Checkpoint
+    candidates: CandidateLogp, n_rows: int, n_draws: int, per_tile: int, checkpoint: Checkpoint
 ) -> SignedMixture:
     """Return the plain mean of a few draws' densities."""
-    return SignedMixture(trials, np.full((n_rows, n_draws), 1 / n_draws), per_tile, checkpoint)
+    return SignedMixture(candidates, np.full((n_rows, n_draws), 1 / n_draws), per_tile, checkpoint)
 
 
 def _raise_to_maxima(highest: np.ndarray, rows: np.ndarray, tile: np.ndarray) -> None:

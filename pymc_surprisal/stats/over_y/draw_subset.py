@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture
-from pymc_surprisal.stats.over_y.problem import Lines
-from pymc_surprisal.stats.over_y.segments import Pieces
+from pymc_surprisal.stats.over_y.problem import Problems
+from pymc_surprisal.stats.over_y.segments import Segments
 
 PILOT_DRAWS = 24
 _CANDIDATES = 40
@@ -42,8 +42,8 @@ class _Probes:
 
 def condensed(
     pilot: Mixture,
-    pieces: Pieces,
-    lines: Lines,
+    pieces: Segments,
+    lines: Problems,
     exact: Callable[[np.ndarray], Mixture],
     batches: list[np.ndarray],
 ) -> tuple[Mixture, np.ndarray]:
@@ -57,7 +57,7 @@ def condensed(
 
 
 def _candidates(
-    pieces: Pieces, lines: Lines, smallest: np.ndarray
+    pieces: Segments, lines: Problems, smallest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return values to probe, how much an error at each matters, and how many must be probed."""
     n_rows = len(smallest)
@@ -86,7 +86,7 @@ def _evenly(is_wanted: np.ndarray, count: int) -> np.ndarray:
     return np.linspace(first, last, count, axis=1).round().astype(int)
 
 
-def _spread_of_heights(pieces: Pieces, n_rows: int) -> np.ndarray:
+def _spread_of_heights(pieces: Segments, n_rows: int) -> np.ndarray:
     total = pieces.total(pieces.mass, n_rows)
     mean = pieces.total(pieces.mass * pieces.log_density, n_rows) / total
     return pieces.total(pieces.mass * np.abs(pieces.log_density - mean[pieces.row]), n_rows) / total
@@ -132,7 +132,7 @@ def _fit(
     for step in range(actual.shape[1]):
         at, index = (rows[active], step), slice(None) if len(active) == len(rows) else active
         exact.checkpoint()
-        tile = exact.trials(active, probes.values[at])
+        tile = exact.candidates(active, probes.values[at])
         # In single precision, exp is several times as fast, and still ten times as exact as needed.
         tile = np.subtract(tile, probes.log_pilot[at], out=np.empty_like(tile, dtype="float32"))
         highest[index] = np.maximum(highest[index], np.exp(tile, out=tile))

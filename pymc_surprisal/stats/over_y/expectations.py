@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.messages import AssumedUnavailable, warn
+from pymc_surprisal.aliases import Density
+from pymc_surprisal.messages import AssumedUnavailable, DensityWarning, warn
 from pymc_surprisal.protocols import Modelled
-from pymc_surprisal.stats.over_y.mvnormal_rows import solve_ellipses
+from pymc_surprisal.stats.over_y.mvnormal_rows import solve_rows
 from pymc_surprisal.stats.over_y.problem import Question
 from pymc_surprisal.stats.over_y.simulate import Simulated, simulate, simulated_quantiles
 from pymc_surprisal.stats.over_y.univariate import solve_univariate
@@ -18,7 +19,12 @@ class Expectations:
     """Sums or integrates over each observation's f where it can, and simulates for the rest."""
 
     def __init__(
-        self, likelihood: Modelled, density: str, surprisal: np.ndarray, workers: Workers, seed: int
+        self,
+        likelihood: Modelled,
+        density: Density,
+        surprisal: np.ndarray,
+        workers: Workers,
+        seed: int,
     ) -> None:
         self._likelihood, self._density, self._surprisal = likelihood, density, surprisal
         self._workers, self._seed = workers, seed
@@ -30,7 +36,8 @@ class Expectations:
             warn(
                 f"The model's own probabilities of {self._likelihood.name!r} had to be simulated, "
                 "and they compare masses with densities, so they depend on the units of the data. "
-                "Leave out `joint`, or write a point mass with pm.Censored or a hurdle likelihood."
+                "Leave out `joint`, or write a point mass with pm.Censored or a hurdle likelihood.",
+                DensityWarning,
             )
         probability[np.isposinf(self._surprisal)] = 0
         probability[np.isneginf(self._surprisal)] = 1
@@ -91,7 +98,7 @@ class Expectations:
             if question.wanted == "probability":
                 self._warn_of_missing_mass(*results.T)
             return results[:, None, :-1], method
-        if chosen.size and (found := solve_ellipses(*asked, self._surprisal, self._workers)):
+        if chosen.size and (found := solve_rows(*asked, self._surprisal, self._workers)):
             return found
         return np.full((len(chosen), 1, question.width), np.nan), ""
 
@@ -111,5 +118,6 @@ class Expectations:
                 f"The density of {self._likelihood.name!r} adds up to only "
                 f"{1 - missing[matters].max():.6f}. If the rest lies in a narrow mode that was not "
                 f"found, {matters.sum():,} of the model's own probabilities may be too small by up "
-                "to that shortfall. Check the constants in `logp`, or write it with pm.Mixture."
+                "to that shortfall. Check the constants in `logp`, or write it with pm.Mixture.",
+                DensityWarning,
             )

@@ -14,15 +14,16 @@ from math import prod
 import numpy as np
 from scipy import special
 
-from pymc_surprisal.protocols import Checkpoint, Ellipses, Modelled, RowParameter
+from pymc_surprisal.aliases import Density
+from pymc_surprisal.protocols import Checkpoint, EllipticalRows, Modelled, RowParameter
 from pymc_surprisal.stats.over_draws.reduction import AllDraws
 from pymc_surprisal.stats.over_draws.weights import log_sum_rows, log_weights
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture, equally_mixed
 from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS
-from pymc_surprisal.stats.over_y.problem import Lines, Question
+from pymc_surprisal.stats.over_y.problem import Problems, Question
 from pymc_surprisal.stats.over_y.solver import MANY_DRAWS, Solver
 from pymc_surprisal.stats.over_y.start_nodes import LADDER
-from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, TILE_VALUES, pieces
+from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, TILE_VALUES, batches
 from pymc_surprisal.utils.parallel.workers import Workers
 
 # If f is an ellipse, every ray stands for a mass of one. The typical one may be this far off.
@@ -30,9 +31,9 @@ _MOST_DEFORMED = 0.05
 _RADII = np.concatenate([[1e-100, 1e-8, 1e-3], np.geomspace(0.05, 4, 16), [10, 1e2, 1e4, 1e100]])
 
 
-def solve_ellipses(
+def solve_rows(
     likelihood: Modelled,
-    density: str,
+    density: Density,
     question: Question,
     chosen: np.ndarray,
     surprisal: np.ndarray,
@@ -42,20 +43,20 @@ def solve_ellipses(
 
     Quantiles are those of each component given the others. Other questions have one number.
     """
-    if density == "mean_log" or (ellipses := likelihood.ellipses()) is None:
+    if density == "mean_log" or (elliptical_rows := likelihood.elliptical_rows()) is None:
         return None
-    size, n_draws = ellipses.rows.shape[1], likelihood.n_draws
+    size, n_draws = elliptical_rows.rows.shape[1], likelihood.n_draws
     if n_draws * size**2 > 8 * BLOCK_VALUES:
         return None
-    job = _Job(ellipses, density, question, chosen, surprisal[chosen], n_draws)
-    per_row = n_draws * size ** (2 if np.ptp(ellipses.scale.starts) else 1)
-    tasks = pieces(range(len(chosen)), int(np.clip(4 * TILE_VALUES // per_row, 1, 256)))
+    job = _Job(elliptical_rows, density, question, chosen, surprisal[chosen], n_draws)
+    per_row = n_draws * size ** (2 if np.ptp(elliptical_rows.scale.starts) else 1)
+    tasks = batches(range(len(chosen)), int(np.clip(4 * TILE_VALUES // per_row, 1, 256)))
     title = f"Finding the {question.wanted} of {likelihood.name}"
     with closing(workers.run(job, tasks, title)) as parts:
         results = np.concatenate(list(parts))
     if np.median(np.nan_to_num(np.abs(results[..., -1]), nan=1)) > _MOST_DEFORMED:
         return None
-    return results[..., :-1], "chi-square" if ellipses.nu is None else "F"
+    return results[..., :-1], "chi-square" if elliptical_rows.nu is None else "F"
 
 
 @dataclass(frozen=True)
@@ -133,16 +134,20 @@ class _Rows:
 class _Job:
     def __init__(
         self,
-        ellipses: Ellipses,
-        density: str,
+        elliptical_rows: EllipticalRows,
+        density: Density,
         question: Question,
         chosen: np.ndarray,
         surprisal: np.ndarray,
         n_draws: int,
     ) -> None:
         self._density, self._question, self._surprisal = density, question, surprisal
-        self._data = ellipses.rows[chosen].astype(float)
-        given = [x for x in (ellipses.mean, ellipses.scale, ellipses.nu) if x is not None]
+        self._data = elliptical_rows.rows[chosen].astype(float)
+        given = [
+            x
+            for x in (elliptical_rows.mean, elliptical_rows.scale, elliptical_rows.nu)
+            if x is not None
+        ]
         self._parameters = [_Parameter(each, chosen, n_draws) for each in given]
 
     def __call__(self, span: range, checkpoint: Checkpoint) -> np.ndarray:
@@ -184,7 +189,7 @@ class _Parameter:
         starts = starts if np.ptp(starts) else starts[:1]
         tiles, elements = self._all_draws.tiles(checkpoint), self._elements(starts)
         per_tile = max(TILE_VALUES // self._n_draws, 1)
-        values = np.vstack([tiles(elements[x]) for x in pieces(range(len(elements)), per_tile)])
+        values = np.vstack([tiles(elements[x]) for x in batches(range(len(elements)), per_tile)])
         shape = (len(starts), *self._shape)
         return np.broadcast_to(values.reshape(*shape, -1), (*shape, self._n_draws))
 
@@ -192,7 +197,9 @@ class _Parameter:
         return (starts[:, None] + np.arange(prod(self._shape))).ravel()
 
 
-def _rays(rows: _Rows, weights: np.ndarray, question: Question) -> tuple[Lines, _Bells, np.ndarray]:
+def _rays(
+    rows: _Rows, weights: np.ndarray, question: Question
+) -> tuple[Problems, _Bells, np.ndarray]:
     """Return f along the ray from its centre through each row, measured in f's own ellipse."""
     shares, size = np.exp(weights), rows.size
     outward = (rows.residual @ shares[..., None])[..., 0]
@@ -207,7 +214,7 @@ def _rays(rows: _Rows, weights: np.ndarray, question: Question) -> tuple[Lines, 
     bells = replace(bells, top=bells.top + log_root[:, None])
     start = np.column_stack([np.tile(np.sqrt(size) * _RADII, (len(radius), 1)), radius])
     unit, no_atoms = np.full(len(radius), 1e-150), np.empty((len(radius), 0))
-    lines = Lines(question, radius, start, unit, no_atoms, log_volume=_log_sphere(size))
+    lines = Problems(question, radius, start, unit, no_atoms, log_volume=_log_sphere(size))
     return replace(lines, entropy_offset=log_root), bells, weights
 
 
@@ -218,7 +225,7 @@ def _log_sphere(size: int) -> Callable[[np.ndarray], np.ndarray]:
 
 def _component(
     rows: _Rows, number: int, own: np.ndarray, weights: np.ndarray, question: Question
-) -> tuple[Lines, _Bells, np.ndarray]:
+) -> tuple[Problems, _Bells, np.ndarray]:
     """Return f of one component given the others, which favour the draws that fit them."""
     joint = rows.along(rows.whitening[:, :, number], own)
     bells = joint.normalised()
@@ -228,10 +235,12 @@ def _component(
     centre, spread = (shares * bells.centre).sum(axis=1), 1 / (shares * np.exp(bells.top)).sum(1)
     start = centre[:, None] + spread[:, None] * LADDER
     start = np.column_stack([start, bells.centre.min(axis=1), bells.centre.max(axis=1), own])
-    return Lines(question, own, start, spread, np.empty((len(own), 0))), bells, weights
+    return Problems(question, own, start, spread, np.empty((len(own), 0))), bells, weights
 
 
-def _solve(lines: Lines, bells: _Bells, weights: np.ndarray, checkpoint: Checkpoint) -> np.ndarray:
+def _solve(
+    lines: Problems, bells: _Bells, weights: np.ndarray, checkpoint: Checkpoint
+) -> np.ndarray:
     n_rows, n_draws = weights.shape
     per_tile, pilot = max(TILE_VALUES // (2 * n_draws), 1), None
     if n_draws >= MANY_DRAWS:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_surprisal.stats.over_y.adaptive import TOLERANCE, Rule, integrate
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture
-from pymc_surprisal.stats.over_y.segments import Pieces
+from pymc_surprisal.stats.over_y.segments import Segments
 
 # The power law takes over at this share of the pole's own size, or at this distance from zero.
 _NEAR, _NEAR_ZERO = 1e-9, 1e-140
@@ -17,7 +17,7 @@ _NEAR, _NEAR_ZERO = 1e-9, 1e-140
 _FALLS = np.concatenate([[-0.5, 0], np.geomspace(0.5, 1e12, 42)])
 
 
-def find_poles(pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def find_poles(pieces: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the row and place of each edge of a support that could not be resolved, and its side.
 
     The side is 1 where the mass lies above the edge, and -1 where it lies below.
@@ -28,7 +28,7 @@ def find_poles(pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return edges.row, np.where(edges.rise > 0, edges.low, edges.high), np.sign(edges.rise)
 
 
-def with_poles(pieces: Pieces, mixture: Mixture, rule: Rule) -> Pieces:
+def with_poles(pieces: Segments, mixture: Mixture, rule: Rule) -> Segments:
     """Replace the pieces next to each pole by those of its power law."""
     rows, poles, sides = find_poles(pieces)
     if not rows.size:
@@ -41,10 +41,10 @@ def with_poles(pieces: Pieces, mixture: Mixture, rule: Rule) -> Pieces:
         kept &= ~(is_beside & (gap < distances[number]))
     rule = Rule(np.ones(len(rows)), rule.level[rows], tolerance=rule.tolerance)
     found = _continued(mixture.of_rows(rows), poles, sides * distances, rule)
-    return Pieces.joined([pieces[kept], replace(found, row=rows[found.row])])
+    return Segments.joined([pieces[kept], replace(found, row=rows[found.row])])
 
 
-def _continued(mixture: Mixture, poles: np.ndarray, offsets: np.ndarray, rule: Rule) -> Pieces:
+def _continued(mixture: Mixture, poles: np.ndarray, offsets: np.ndarray, rule: Rule) -> Segments:
     """Integrate from these offsets to the poles, over the log of the distance."""
     every, nearer = np.arange(len(poles)), poles + offsets / 8
     first, second = (
@@ -53,7 +53,7 @@ def _continued(mixture: Mixture, poles: np.ndarray, offsets: np.ndarray, rule: R
     slope = (second - first) / np.log(offsets / (nearer - poles))[:, None]
     slope = np.where(np.isfinite(slope), slope, 0)
     power_law = replace(
-        mixture, trials=lambda rows, fall: first[rows] + slope[rows] * fall[:, None]
+        mixture, candidates=lambda rows, fall: first[rows] + slope[rows] * fall[:, None]
     )
     rule = replace(rule, log_volume=lambda rows, fall: np.log(np.abs(offsets[rows])) - fall)
     found = integrate(power_law, np.tile(_FALLS, (len(poles), 1)), rule)

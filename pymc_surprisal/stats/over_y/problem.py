@@ -9,7 +9,7 @@ import numpy as np
 from pymc_surprisal.stats.over_y.adaptive import TOLERANCE, Evaluate, Rule, integrate
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture
 from pymc_surprisal.stats.over_y.poles import with_poles
-from pymc_surprisal.stats.over_y.segments import Pieces, quantiles_of
+from pymc_surprisal.stats.over_y.segments import Segments, quantiles_of
 
 # Masses that differ by less are tied, as in scipy.stats.binomtest. Densities only need rounding.
 _TIED_MASSES, _TIED_DENSITIES = 1e-7, 1e-10
@@ -35,7 +35,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Lines:
+class Problems:
     """The arrays have one entry or row for each density."""
 
     question: Question
@@ -57,18 +57,18 @@ class Lines:
     noise: float = 0
     """By how much log-densities that are equal may differ, beyond rounding."""
 
-    def __getitem__(self, rows: np.ndarray) -> "Lines":
+    def __getitem__(self, rows: np.ndarray) -> "Problems":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
 
-    def starting_at(self, pieces: Pieces) -> "Lines":
+    def starting_at(self, pieces: Segments) -> "Problems":
         """Start from the nodes of these sorted pieces."""
         return replace(self, start=pieces.table(pieces.low, len(self.own), np.nan))
 
-    def with_nodes(self, nodes: np.ndarray) -> "Lines":
+    def with_nodes(self, nodes: np.ndarray) -> "Problems":
         return replace(self, start=np.hstack([self.start, nodes]))
 
-    def cut(self, mixture: Mixture, *, past_poles: bool = True) -> Pieces:
+    def cut(self, mixture: Mixture, *, past_poles: bool = True) -> Segments:
         """Cut each density into pieces fine enough to answer the question."""
         pieces = self._cut_at(self.own, mixture, past_poles)
         if self.reach is None:
@@ -79,9 +79,9 @@ class Lines:
         lines = self[moved].with_nodes(likeliest[moved, None])
         again = lines._cut_at(likeliest[moved], mixture.of_rows(moved), past_poles)
         others = pieces[~np.isin(pieces.row, moved)]
-        return Pieces.joined([others, replace(again, row=moved[again.row])])
+        return Segments.joined([others, replace(again, row=moved[again.row])])
 
-    def answers(self, pieces: Pieces) -> np.ndarray:
+    def answers(self, pieces: Segments) -> np.ndarray:
         """Read the answers, as rows x the question's width."""
         if self.question.wanted == "quantiles":
             return quantiles_of(pieces, self.question.levels, self.unit, self.on_integers)
@@ -91,7 +91,7 @@ class Lines:
             return (entropy + self.entropy_offset)[:, None]
         return np.minimum(total(self._no_more_likely(pieces)) / total(pieces.mass), 1)[:, None]
 
-    def smallest_mass(self, pieces: Pieces) -> np.ndarray:
+    def smallest_mass(self, pieces: Segments) -> np.ndarray:
         """Return the mass against which each answer's accuracy is measured."""
         if self.question.wanted != "probability":
             return np.full(len(self.own), self.question.thinnest_tail)
@@ -105,7 +105,7 @@ class Lines:
             tolerance /= 100  # The least error in the CDF can move a count's quantile by one.
         return Rule(self.unit, level, self.on_integers, tolerance, is_cheap, by_row, self.noise)
 
-    def _cut_at(self, own: np.ndarray, mixture: Mixture, past_poles: bool) -> Pieces:
+    def _cut_at(self, own: np.ndarray, mixture: Mixture, past_poles: bool) -> Segments:
         level = np.full(len(own), np.inf)
         if self.question.wanted == "probability":
             level = mixture(np.arange(len(own)), own)[0]
@@ -121,10 +121,10 @@ class Lines:
         if not (rows := np.isfinite(self.atoms).nonzero()[0]).size:
             return pieces
         atoms = self.atoms[np.isfinite(self.atoms)]
-        at_atoms = Pieces.at_points(rows, atoms, *mixture(rows, atoms), level[rows])
-        return Pieces.joined([pieces, at_atoms])
+        at_atoms = Segments.at_observations(rows, atoms, *mixture(rows, atoms), level[rows])
+        return Segments.joined([pieces, at_atoms])
 
-    def _no_more_likely(self, pieces: Pieces) -> np.ndarray:
+    def _no_more_likely(self, pieces: Segments) -> np.ndarray:
         """Return each piece's part in the tail probability.
 
         A mass and a density do not compare, as only one of them changes with the units. So an atom
@@ -162,7 +162,7 @@ def _counting_own(
 
 
 def _likeliest(
-    evaluate: Evaluate, pieces: Pieces, own: np.ndarray, reach: np.ndarray
+    evaluate: Evaluate, pieces: Segments, own: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:
     """Return the value of highest density within each row's reach, climbing from the best node."""
     nodes = pieces.table(pieces.low, len(own), np.nan)

@@ -12,7 +12,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Segments:
     """One entry for each interval or point mass, of any number of densities."""
 
     row: np.ndarray
@@ -31,31 +31,31 @@ class Pieces:
     bulge: np.ndarray
 
     @classmethod
-    def at_points(
+    def at_observations(
         cls,
         row: np.ndarray,
         values: np.ndarray,
         log_mass: np.ndarray,
         surprisal: np.ndarray,
         level: np.ndarray,
-    ) -> "Pieces":
+    ) -> "Segments":
         """Return point masses."""
         mass, zero = np.exp(log_mass), np.zeros(len(row))
         below, surprisal = mass * (log_mass <= level), np.where(mass > 0, surprisal, 0)
         return cls(row, values, values, log_mass, mass, zero, below, surprisal, zero, zero)
 
     @classmethod
-    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+    def joined(cls, parts: Sequence["Segments"]) -> "Segments":
         return cls(*(np.concatenate([getattr(p, x.name) for p in parts]) for x in fields(cls)))
 
-    def __getitem__(self, index: np.ndarray) -> "Pieces":
-        return Pieces(*(getattr(self, field.name)[index] for field in fields(self)))
+    def __getitem__(self, index: np.ndarray) -> "Segments":
+        return Segments(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def total(self, terms: np.ndarray, n_rows: int) -> np.ndarray:
         """Add up one term for each piece, by row."""
         return np.bincount(self.row, terms, n_rows)
 
-    def in_order(self) -> "Pieces":
+    def in_order(self) -> "Segments":
         """Sort by row, and then from left to right."""
         return self[np.lexsort((self.high, self.low, self.row))]
 
@@ -68,7 +68,7 @@ class Pieces:
 
 
 def quantiles_of(
-    pieces: Pieces, levels: Sequence[float], unit: np.ndarray, on_integers: bool
+    pieces: Segments, levels: Sequence[float], unit: np.ndarray, on_integers: bool
 ) -> np.ndarray:
     """Return for each row the smallest values at which the CDF reaches the levels."""
     pieces, n_rows = pieces[pieces.mass > 0].in_order(), len(unit)
@@ -85,11 +85,11 @@ def quantiles_of(
     return results
 
 
-def _within(found: Pieces, share: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _within(found: Segments, share: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return part_way(found.low, found.high, way_to_share(share, found.rise, found.bulge), unit)
 
 
-def _integer_within(found: Pieces, share: np.ndarray) -> np.ndarray:
+def _integer_within(found: Segments, share: np.ndarray) -> np.ndarray:
     """Each integer strictly between two nodes stands for the half step on either side of it."""
     count = found.high - found.low - 1
     inner = count / (count + 1)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_surprisal.aliases import Density
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.protocols import Modelled, Simulator
 from pymc_surprisal.stats.over_draws.weights import log_sum_rows, log_weights
 from pymc_surprisal.utils.memory import require_memory
-from pymc_surprisal.utils.parallel.chunks import pieces, whole_block
+from pymc_surprisal.utils.parallel.chunks import batches, whole_block
 
 # Each replicate is evaluated under each draw. Both counts shrink, down to their least, so that
 # replicates x draws x the size of the data stays near the budget.
@@ -35,7 +36,7 @@ class Simulated:
 
 def simulate(
     likelihood: Modelled,
-    density: str,
+    density: Density,
     chosen: np.ndarray,
     seed: int,
     show_progress: Callable[[float], None],
@@ -45,25 +46,25 @@ def simulate(
     likelihood = likelihood.thinned(max(_BUDGET // (_REPLICATES[0] * size), _LEAST_DRAWS))
     n_replicates = int(np.clip(_BUDGET // (likelihood.n_draws * size), *_REPLICATES))
     require_memory(40 * size * likelihood.n_draws, f"Simulating {likelihood.name!r}")
-    simulator, points = likelihood.simulator(seed), likelihood.points[chosen]
+    simulator, observations = likelihood.simulator(seed), likelihood.observations[chosen]
     draws = range(likelihood.n_draws)
     observed = np.array(
-        [simulator.log_density(d, simulator.data[None])[0, points] for d in draws]
+        [simulator.log_density(d, simulator.data[None])[0, observations] for d in draws]
     ).T
     weights = log_weights(density, observed)
     level = log_sum_rows(np.where(np.isneginf(weights), 0, observed) + weights) + _TIED
 
     rng = np.random.default_rng(seed)
-    n_below, n_tied, total_surprisal = np.zeros((3, len(points)))
-    for batch in pieces(range(n_replicates), max(_BATCH_VALUES // size, 1)):
-        replicates, origins = _replicates(simulator, points, weights, len(batch), rng)
-        mixed, own = _log_densities(simulator, points, weights, replicates, origins)
+    n_below, n_tied, total_surprisal = np.zeros((3, len(observations)))
+    for batch in batches(range(n_replicates), max(_BATCH_VALUES // size, 1)):
+        replicates, origins = _replicates(simulator, observations, weights, len(batch), rng)
+        mixed, own = _log_densities(simulator, observations, weights, replicates, origins)
         n_below += (mixed <= level).sum(axis=0)
         n_tied += (np.abs(mixed - level) <= 2 * _TIED).sum(axis=0)
         total_surprisal -= (own if density == "mean_log" else mixed).sum(axis=0)
         show_progress(batch.stop / n_replicates)
     if (is_flat := n_tied == n_replicates).any():
-        _require_dependence(likelihood.name, simulator, points[is_flat])
+        _require_dependence(likelihood.name, simulator, observations[is_flat])
     # The observation counts as one of the replicates, which keeps p valid and above zero.
     floor = 1 / (1 + n_replicates)
     return Simulated((1 + n_below) * floor, total_surprisal / n_replicates, floor)
@@ -71,7 +72,7 @@ def simulate(
 
 def simulated_quantiles(
     likelihood: Modelled,
-    density: str,
+    density: Density,
     chosen: np.ndarray,
     levels: Sequence[float],
     seed: int,
@@ -79,32 +80,34 @@ def simulated_quantiles(
 ) -> np.ndarray:
     """Return each number's marginal quantiles, as (points, numbers in one observation, levels)."""
     likelihood = likelihood.thinned(_QUANTILE_DRAWS)
-    simulator, points = likelihood.simulator(seed), likelihood.points[chosen]
-    size, shape = simulator.data.size, simulator.data[points].shape
-    if not points.size:
+    simulator, observations = likelihood.simulator(seed), likelihood.observations[chosen]
+    size, shape = simulator.data.size, simulator.data[observations].shape
+    if not observations.size:
         return np.empty((*shape, len(levels)))
     n_replicates = int(np.clip(_QUANTILE_VALUES // size, *_QUANTILE_REPLICATES))
     require_memory(48 * size * n_replicates, f"Simulating {likelihood.name!r}")
     weights, rng = (
-        log_weights(density, _at_observed(likelihood, points)),
+        log_weights(density, _at_observed(likelihood, observations)),
         np.random.default_rng(seed),
     )
-    replicates = _replicates(simulator, points, weights, n_replicates, rng)[0][:, points]
+    replicates = _replicates(simulator, observations, weights, n_replicates, rng)[0][
+        :, observations
+    ]
     show_progress(1)
     quantiles = np.quantile(replicates, levels, axis=0, method="inverted_cdf")
     return np.moveaxis(quantiles, 0, -1).astype(float)
 
 
-def _at_observed(likelihood: Modelled, points: np.ndarray) -> np.ndarray:
+def _at_observed(likelihood: Modelled, observations: np.ndarray) -> np.ndarray:
     density = likelihood.log_density()
-    return whole_block(density, points, range(density.n_draws))
+    return whole_block(density, observations, range(density.n_draws))
 
 
-def _require_dependence(name: str, simulator: Simulator, points: np.ndarray) -> None:
+def _require_dependence(name: str, simulator: Simulator, observations: np.ndarray) -> None:
     """Tell a flat density, which ends somewhere, from a `logp` that ignores its value."""
     data = simulator.data
     far = np.stack([data, np.full_like(data, -100), 2 * np.abs(data) + 100])
-    if (np.ptp(simulator.log_density(0, far)[:, points], axis=0) == 0).any():
+    if (np.ptp(simulator.log_density(0, far)[:, observations], axis=0) == 0).any():
         raise AssumedUnavailable(
             f"The `logp` of {name!r} gives the same result whatever its value, so it says nothing "
             "of how likely other values would have been."
@@ -113,7 +116,7 @@ def _require_dependence(name: str, simulator: Simulator, points: np.ndarray) -> 
 
 def _replicates(
     simulator: Simulator,
-    points: np.ndarray,
+    observations: np.ndarray,
     weights: np.ndarray,
     count: int,
     rng: np.random.Generator,
@@ -123,18 +126,21 @@ def _replicates(
     ends = np.floor(shares / shares[:, -1:] * count + rng.random()).astype(int)
     counts = np.diff(ends, axis=1, prepend=0)
     replicates = np.repeat(simulator.data[None], count, axis=0)
-    origins = np.empty((count, len(points)), dtype=int)
+    origins = np.empty((count, len(observations)), dtype=int)
     for draw in np.flatnonzero(counts.any(axis=0)):
         simulated = simulator.replicates(int(draw), counts[:, draw].max())
         number, row = (np.arange(len(simulated))[:, None] < counts[:, draw]).nonzero()
         slot = ends[row, draw] - 1 - number
-        replicates[slot, points[row]], origins[slot, row] = simulated[number, points[row]], draw
+        replicates[slot, observations[row]], origins[slot, row] = (
+            simulated[number, observations[row]],
+            draw,
+        )
     return replicates, origins
 
 
 def _log_densities(
     simulator: Simulator,
-    points: np.ndarray,
+    observations: np.ndarray,
     weights: np.ndarray,
     replicates: np.ndarray,
     origins: np.ndarray,
@@ -144,7 +150,7 @@ def _log_densities(
     own = np.empty(origins.shape)
     with np.errstate(all="ignore"):
         for draw, weight in enumerate(weights.T):
-            term = simulator.log_density(draw, replicates)[:, points]
+            term = simulator.log_density(draw, replicates)[:, observations]
             np.copyto(own, term, where=origins == draw)
             term[:, np.isneginf(weight)] = 0
             term += weight

@@ -16,7 +16,7 @@ from pymc_surprisal.stats.over_draws.weights import log_weights
 from pymc_surprisal.stats.over_y.expectations import Expectations
 from pymc_surprisal.stats.over_y.simulate import Simulated
 from pymc_surprisal.utils.memory import require_memory
-from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, pieces, whole_block
+from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, batches, whole_block
 from pymc_surprisal.utils.parallel.workers import Workers
 
 _REPLICATES = 4_000
@@ -40,12 +40,15 @@ class PairedExpectations(Expectations):
     _likelihood: Replicable
 
     def _simulated(self, chosen: np.ndarray) -> Simulated:
-        likelihood, points = self._likelihood.thinned(_REPLICATES), self._likelihood.points[chosen]
-        observed, weights = self._at_data(likelihood, points)
+        likelihood, observations = (
+            self._likelihood.thinned(_REPLICATES),
+            self._likelihood.observations[chosen],
+        )
+        observed, weights = self._at_data(likelihood, observations)
         order = _cycled(likelihood.n_draws, _REPLICATES)
-        below, entropy = np.zeros((2, len(points)))
+        below, entropy = np.zeros((2, len(observations)))
         for draws, density, _ in self._batches(likelihood, order):
-            replicated = _evaluated(density, points, self._workers)
+            replicated = _evaluated(density, observations, self._workers)
             shares = weights[:, draws] * (likelihood.n_draws / len(order))
             below += (shares * (replicated <= observed[:, draws] + _TIED + likelihood.noise)).sum(
                 axis=1
@@ -57,7 +60,7 @@ class PairedExpectations(Expectations):
 
     def _simulated_quantiles(self, chosen: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         likelihood = self._likelihood.thinned(_REPLICATES_FOR_QUANTILES)
-        _, weights = self._at_data(likelihood, likelihood.points[chosen])
+        _, weights = self._at_data(likelihood, likelihood.observations[chosen])
         order = _cycled(likelihood.n_draws, _REPLICATES_FOR_QUANTILES)
         numbers = likelihood.numbers()[chosen]
         used, is_used = numbers[numbers >= 0], numbers >= 0
@@ -69,9 +72,13 @@ class PairedExpectations(Expectations):
         found[is_used] = np.quantile(values, levels, 1, method="inverted_cdf", weights=shares).T
         return found
 
-    def _at_data(self, likelihood: Replicable, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        require_memory(40 * len(points) * likelihood.n_draws, f"Simulating {likelihood.name!r}")
-        observed = _evaluated(likelihood.log_density(), points, self._workers)
+    def _at_data(
+        self, likelihood: Replicable, observations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        require_memory(
+            40 * len(observations) * likelihood.n_draws, f"Simulating {likelihood.name!r}"
+        )
+        observed = _evaluated(likelihood.log_density(), observations, self._workers)
         return observed, np.exp(log_weights(self._density, observed))
 
     def _batches(
@@ -80,7 +87,7 @@ class PairedExpectations(Expectations):
         size = 1 if likelihood.observed is None else int(likelihood.observed.count())
         rng = np.random.default_rng(self._seed)
         with self._workers.progress_bar(f"Simulating {likelihood.name}") as show:
-            for batch in pieces(range(len(order)), max(BLOCK_VALUES // size, 1)):
+            for batch in batches(range(len(order)), max(BLOCK_VALUES // size, 1)):
                 yield order[batch], *likelihood.replicated(order[batch], int(rng.integers(2**30)))
                 show(batch.stop / len(order))
 
@@ -89,12 +96,12 @@ def _cycled(n_draws: int, least: int) -> np.ndarray:
     return np.tile(np.arange(n_draws), ceil(least / n_draws))
 
 
-def _evaluated(density: LogDensity, points: np.ndarray, workers: Workers) -> np.ndarray:
+def _evaluated(density: LogDensity, observations: np.ndarray, workers: Workers) -> np.ndarray:
     """Return the whole points x draws array, which is small since there are few groups."""
     per_block = max(
         min(BLOCK_VALUES // max(density.values_per_draw, 8 * density.values_per_cell), 500), 1
     )
-    block = partial(whole_block, density, points)
+    block = partial(whole_block, density, observations)
     return np.hstack(
-        list(workers.silent().run(block, pieces(range(density.n_draws), per_block), ""))
+        list(workers.silent().run(block, batches(range(density.n_draws), per_block), ""))
     )

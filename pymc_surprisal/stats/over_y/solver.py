@@ -10,9 +10,9 @@ from pymc_surprisal.stats.over_y.adaptive import integrate
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture
 from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS, condensed
 from pymc_surprisal.stats.over_y.poles import find_poles
-from pymc_surprisal.stats.over_y.problem import Lines
-from pymc_surprisal.stats.over_y.segments import Pieces
-from pymc_surprisal.utils.parallel.chunks import pieces as batches_of
+from pymc_surprisal.stats.over_y.problem import Problems
+from pymc_surprisal.stats.over_y.segments import Segments
+from pymc_surprisal.utils.parallel.chunks import batches
 
 MANY_DRAWS = 8 * PILOT_DRAWS
 """With fewer draws than this, a pilot saves nothing."""
@@ -27,7 +27,7 @@ _MOST_STRAYS = 12
 class Solver:
     """The ways to evaluate the densities of some lines."""
 
-    lines: Lines
+    lines: Problems
     exact: Callable[[np.ndarray], Mixture]
     """From some rows, at most ``per_batch``, to their mixtures over all the draws."""
     per_batch: int
@@ -74,10 +74,10 @@ class Solver:
             results[row] = found
 
     def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [rows[batch] for batch in batches_of(range(len(rows)), self.per_batch)]
+        return [rows[batch] for batch in batches(range(len(rows)), self.per_batch)]
 
 
-def _read(lines: Lines, pieces: Pieces) -> np.ndarray:
+def _read(lines: Problems, pieces: Segments) -> np.ndarray:
     """Return the answers, and any shortfall from a total of one that error does not explain."""
     total = partial(pieces.total, n_rows=len(lines.own))
     missing = 1 - total(pieces.mass)
@@ -86,7 +86,7 @@ def _read(lines: Lines, pieces: Pieces) -> np.ndarray:
     return np.column_stack([lines.answers(pieces), np.where(is_explained, 0, missing)])
 
 
-def _cut_with_strays(lines: Lines, mixture: Mixture) -> Pieces:
+def _cut_with_strays(lines: Problems, mixture: Mixture) -> Segments:
     """Cut the densities, and again with nodes around the peak of any draw that went unseen.
 
     Such a draw may weigh too little for the total to show its absence, but more than the tail.
@@ -114,10 +114,10 @@ def _cut_with_strays(lines: Lines, mixture: Mixture) -> Pieces:
     return pieces
 
 
-def _cut_one_draw(lines: Lines, mixture: Mixture, draws: np.ndarray) -> Pieces:
-    def trials(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return mixture.trials(rows, values)[np.arange(len(rows)), draws[rows], None]
+def _cut_one_draw(lines: Problems, mixture: Mixture, draws: np.ndarray) -> Segments:
+    def candidates(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return mixture.candidates(rows, values)[np.arange(len(rows)), draws[rows], None]
 
-    alone = replace(mixture, trials=trials, weights=np.zeros((len(draws), 1)))
+    alone = replace(mixture, candidates=candidates, weights=np.zeros((len(draws), 1)))
     rule = replace(lines.rule(np.full(len(draws), np.inf), is_cheap=False), tolerance=1e-2)
     return integrate(alone, lines.start, rule).in_order()

@@ -21,12 +21,12 @@ _NEAR_ZERO = np.array([-1e-100, -1e-150, 1e-150, 1e-100])
 class FirstNodes:
     """Nodes for the chosen points, from the data and from the density under a single draw."""
 
-    def __init__(self, law: Modelled, chosen: np.ndarray, on_integers: bool) -> None:
-        self.values, self.on_integers = law.values()[chosen].astype(float), on_integers
-        self.atoms = _distinct(law.atoms()[chosen])
-        self._landmarks = np.empty((len(chosen), 0))
-        if (landmarks := law.landmarks()) is not None:
-            self._landmarks = landmarks[chosen]
+    def __init__(self, dist: Modelled, chosen: np.ndarray, on_integers: bool) -> None:
+        self.values, self.on_integers = dist.values()[chosen].astype(float), on_integers
+        self.atoms = _distinct(dist.atoms()[chosen])
+        self._mode_hints = np.empty((len(chosen), 0))
+        if (mode_hints := dist.mode_hints()) is not None:
+            self._mode_hints = mode_hints[chosen]
         finite = self.values[np.isfinite(self.values)]
         self._quantiles = np.quantile(finite if finite.size else [0], np.linspace(0, 1, 5))
         low, first, self._centre, third, high = self._quantiles
@@ -37,7 +37,7 @@ class FirstNodes:
         shared = np.concatenate([self._centre + self._scale * LADDER, self._quantiles[::4], [0]])
         beside = [np.nextafter(self.atoms[rows], side) for side in (-np.inf, np.inf)]
         peaks = self._peaks(scout, len(rows))
-        return np.hstack([np.tile(shared, (len(rows), 1)), *beside, self._landmarks[rows], peaks])
+        return np.hstack([np.tile(shared, (len(rows), 1)), *beside, self._mode_hints[rows], peaks])
 
     def many(self, rows: np.ndarray) -> np.ndarray:
         """Return many more nodes, across the data and around the observed value."""

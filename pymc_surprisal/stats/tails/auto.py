@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from pymc_surprisal.messages import AssumedUnavailable, listing, warn
+from pymc_surprisal.messages import AssumedUnavailable, TailWarning, listing, warn
 from pymc_surprisal.stats.tails.defaults import (
     WIDEST_ROBUST_FRACTION,
     fraction_for,
@@ -23,7 +23,7 @@ FEWEST_DISTINCT_FOR_AUTO = 20
 
 
 @dataclass(frozen=True)
-class Request:
+class TailRequest:
     """What is asked of the tails of one variable."""
 
     subject: str  # what messages call the variable
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
 
 
 def choose_methods(
-    samples: Mapping[str | None, Sample], request: Request, uneven: Sequence[str | None] = ()
+    samples: Mapping[str | None, Sample], request: TailRequest, uneven: Sequence[str | None] = ()
 ) -> tuple[dict[str | None, Choice], xr.DataArray | None]:
     """Choose for each group, and fetch the model's probabilities only if one needs them.
 
@@ -69,8 +69,8 @@ def choose_methods(
     return choices, assumed
 
 
-def _first_choice(sample: Sample, request: Request) -> Choice:
-    if request.tail == "assumed" and (sample.n or not sample.held_out):
+def _first_choice(sample: Sample, request: TailRequest) -> Choice:
+    if request.tail == "assumed" and (sample.n or not sample.is_reference):
         return Choice("assumed")
     is_small = sample.n < ENOUGH_TO_FIT or sample.fitted.n < ENOUGH_TO_FIT / 2
     if request.tail == "auto" and sample.n and is_small:
@@ -89,7 +89,7 @@ def _ranks_if_any(sample: Sample) -> Choice:
     return Choice("empirical" if sample.fitted.n else NO_TAIL)
 
 
-def _robust_if_possible(sample: Sample, request: Request) -> Choice:
+def _robust_if_possible(sample: Sample, request: TailRequest) -> Choice:
     excesses = sample.excesses(request.tail_fraction or robust_fraction(sample.n))
     if request.tail_fraction is None and excesses.distinct < 2 * FEWEST_DISTINCT:
         excesses = sample.excesses(WIDEST_ROBUST_FRACTION)
@@ -100,13 +100,13 @@ def _robust_if_possible(sample: Sample, request: Request) -> Choice:
     return Choice("robust" if are_enough else "too few excesses", excesses)
 
 
-def _fitted_method(request: Request) -> str:
+def _fitted_method(request: TailRequest) -> str:
     if request.tail == "auto":
         return "robust" if request.for_fdr else "gpd"
     return request.tail
 
 
-def _assumed_for_uneven(request: Request, labels: Sequence[str | None]) -> xr.DataArray | None:
+def _assumed_for_uneven(request: TailRequest, labels: Sequence[str | None]) -> xr.DataArray | None:
     """The model's probabilities if "auto" can have them. A learned tail gets a warning."""
     if not labels or request.tail == "assumed":
         return None
@@ -118,34 +118,38 @@ def _assumed_for_uneven(request: Request, labels: Sequence[str | None]) -> xr.Da
             remedy = f"The model's own probabilities would not. {reason}"
     warn(
         f"The joint surprisals of {_where(request, labels)} cover unequal numbers of values, so "
-        f"they do not compare, and a tail learned from them flags by size. {remedy}"
+        f"they do not compare, and a tail learned from them flags by size. {remedy}",
+        TailWarning,
     )
     return None
 
 
-def _warn_of_no_tail(request: Request, samples: Mapping[str | None, Sample]) -> None:
-    if unknown := [label for label, each in samples.items() if each.held_out and not each.n]:
+def _warn_of_no_tail(request: TailRequest, samples: Mapping[str | None, Sample]) -> None:
+    if unknown := [label for label, each in samples.items() if each.is_reference and not each.n]:
         warn(
             f"The reference has no finite surprisals for {_where(request, unknown)}, so the tail "
-            "probabilities there are NaN. Use a reference that covers them, or one without by."
+            "probabilities there are NaN. Use a reference that covers them, or one without by.",
+            TailWarning,
         )
     if unfitted := [label for label, each in samples.items() if each.n]:
         warn(
             f"Every point of {_where(request, unfitted)} was left out of the fit, so there is no "
-            "tail to learn and the probabilities are NaN. Use tail='assumed', or larger groups."
+            "tail to learn and the probabilities are NaN. Use tail='assumed', or larger groups.",
+            TailWarning,
         )
 
 
-def _warn_of_few_excesses(request: Request, labels: list[str | None]) -> None:
+def _warn_of_few_excesses(request: TailRequest, labels: list[str | None]) -> None:
     warn(
         f"Fewer than {FEWEST_DISTINCT} distinct surprisals lie above the threshold for "
         f"{_where(request, labels)}, because of ties or a small sample. That is too few to fit "
         f"tail={_fitted_method(request)!r}, so 'empirical' is used there. Raise tail_fraction, "
-        "pool more observations, or score with tail='assumed'."
+        "pool more observations, or score with tail='assumed'.",
+        TailWarning,
     )
 
 
-def _fetch_assumed(request: Request, labels: list[str | None], n: int) -> xr.DataArray | None:
+def _fetch_assumed(request: TailRequest, labels: list[str | None], n: int) -> xr.DataArray | None:
     """The model's probabilities, or None where "auto" has to do without them."""
     if request.tail == "assumed":
         return request.assumed()
@@ -165,7 +169,8 @@ def _fetch_assumed(request: Request, labels: list[str | None], n: int) -> xr.Dat
             f"{too_few}, and it cannot use the model's own probabilities. {reason} It uses "
             f"'empirical', whose probabilities go no lower than about 1/{n}. Pass "
             "tail='robust' to find the points that stand apart from the rest, or "
-            "tail='empirical' to accept that."
+            "tail='empirical' to accept that.",
+            TailWarning,
         )
         return None
     if request.for_fdr:
@@ -173,12 +178,13 @@ def _fetch_assumed(request: Request, labels: list[str | None], n: int) -> xr.Dat
             f"{too_few} and uses 'assumed'. The false discovery rate then trusts the likelihood: "
             "data with heavier tails than the model's will be flagged too often. Check the "
             "model and pass tail='assumed' to accept that, or pass tail='robust', which allows "
-            "for heavier tails and finds most outliers from 100 points on."
+            "for heavier tails and finds most outliers from 100 points on.",
+            TailWarning,
         )
     return assumed
 
 
-def _where(request: Request, labels: Sequence[str | None]) -> str:
+def _where(request: TailRequest, labels: Sequence[str | None]) -> str:
     if list(labels) == [None]:
         return request.subject
     return f"{request.subject} in the group{'s' * (len(labels) > 1)} {listing(labels)}"

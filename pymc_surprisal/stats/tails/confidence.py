@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_surprisal.stats.tails.excesses import Excesses, Sample
-from pymc_surprisal.stats.tails.gpd_posterior import Posterior
+from pymc_surprisal.stats.tails.gpd_posterior import GpdPosterior
 
 Band = tuple[np.ndarray, np.ndarray]
 
@@ -21,7 +21,11 @@ def dkw_band(sample: Sample, surprisals: np.ndarray, ci_prob: float) -> Band:
 
 
 def fitted_band(
-    sample: Sample, excesses: Excesses, posterior: Posterior, surprisals: np.ndarray, ci_prob: float
+    sample: Sample,
+    excesses: Excesses,
+    posterior: GpdPosterior,
+    surprisals: np.ndarray,
+    ci_prob: float,
 ) -> Band:
     """An interval for each surprisal: binomial up to the threshold, from the fit above it."""
     lower, upper = _wilson_interval(sample.count_at_least(surprisals), sample.n, ci_prob)
@@ -44,7 +48,7 @@ def _wilson_interval(count: np.ndarray, n: int, ci_prob: float) -> Band:
     return np.maximum(centre - margin, 0), np.minimum(centre + margin, 1)
 
 
-def _hazard_quantiles(posterior: Posterior, excess: np.ndarray, ci_prob: float) -> np.ndarray:
+def _hazard_quantiles(posterior: GpdPosterior, excess: np.ndarray, ci_prob: float) -> np.ndarray:
     """The interval and median of minus the log survival function, as three rows."""
     knots = np.unique(excess)
     if knots.size > _MOST_KNOTS:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from pymc_surprisal.stats.tails.auto import NO_TAIL, Choice, Request, choose_methods
+from pymc_surprisal.stats.tails.auto import NO_TAIL, Choice, TailRequest, choose_methods
 from pymc_surprisal.stats.tails.defaults import TAIL_EXTRAS
 from pymc_surprisal.stats.tails.estimators import EmpiricalTail, ParetoTail, Tail, TailFit
 from pymc_surprisal.stats.tails.excesses import Sample, relative_rounding
@@ -66,7 +66,7 @@ class Estimate:
         return attrs
 
 
-def estimate(data: Grouped, request: Request, reference: Grouped | None = None) -> Estimate:
+def estimate(data: Grouped, request: TailRequest, reference: Grouped | None = None) -> Estimate:
     """Judge each surprisal by the tail of its group, in the data or in the reference."""
     if not data.surprisal.size:
         raise ValueError(f"There is nothing to score: {request.subject} is empty.")
@@ -138,7 +138,7 @@ def _learn_tails(
         elif excesses is not None:
             to_fit[label] = excesses
     # A tail with an end would call a new or left-out point beyond it impossible.
-    may_end = not any(sample.fitted.held_out for sample in samples.values())
+    may_end = not any(sample.fitted.is_reference for sample in samples.values())
     fits = fit_pareto([excesses.values for excesses in to_fit.values()], negative_shape=may_end)
     for (label, excesses), (scale, shape) in zip(to_fit.items(), fits.tolist(), strict=True):
         tails[label] = ParetoTail(samples[label].fitted, excesses, scale, shape)

@@ -12,7 +12,7 @@ from pymc_surprisal.stats.tails.excesses import Excesses, Sample
 from pymc_surprisal.stats.tails.gpd_mle import survival
 from pymc_surprisal.stats.tails.gpd_posterior import (
     VAGUE,
-    Posterior,
+    GpdPosterior,
     near_exponential,
     pareto_posterior,
 )
@@ -41,7 +41,7 @@ class EmpiricalTail:
 
     def prob(self, surprisals: np.ndarray) -> np.ndarray:
         # A new point counts itself, as a point of the sample does.
-        itself = int(self.sample.held_out)
+        itself = int(self.sample.is_reference)
         return (itself + self.sample.count_at_least(surprisals)) / (itself + self.sample.n)
 
     def band(self, surprisals: np.ndarray, ci_prob: float) -> Band:
@@ -88,7 +88,7 @@ class RobustTail:
     counts: bool
 
     @cached_property
-    def posterior(self) -> Posterior:
+    def posterior(self) -> GpdPosterior:
         return pareto_posterior(self.excesses.values, near_exponential(self.excesses.values.size))
 
     @property

@@ -50,8 +50,8 @@ class Excesses:
 class Sample:
     """The finite surprisals of one variable and group.
 
-    ``held_out`` says that the points to be judged are not among them, and ``counts`` whether the
-    data are whole numbers, if that is known. ``left_out`` marks the points that the model's fit
+    ``is_reference`` says that the points to be judged are not among them, and ``counts`` whether
+    the data are whole numbers, if that is known. ``left_out`` marks those that the model's fit
     did not see.
     """
 
@@ -59,14 +59,14 @@ class Sample:
         self,
         surprisals: np.ndarray,
         rounding: float,
-        held_out: bool = False,
+        is_reference: bool = False,
         counts: bool | None = None,
         left_out: np.ndarray | None = None,
     ) -> None:
         finite = np.isfinite(surprisals)
         self.values = surprisals if finite.all() else surprisals[finite]
         self.n = self.values.size
-        self.held_out, self.counts = held_out, counts
+        self.is_reference, self.counts = is_reference, counts
         self._left_out = np.zeros(0, bool) if left_out is None else left_out[finite]
         self._rounding = rounding
         self._pilot = np.sort(self.values[:: max(self.n // _PILOT_SIZE, 1)])
@@ -89,7 +89,7 @@ class Sample:
         """The sample without its largest values."""
         if count == self.n:
             return self
-        return Sample(self.ordered[:count], self._rounding, self.held_out, self.counts)
+        return Sample(self.ordered[:count], self._rounding, self.is_reference, self.counts)
 
     def tolerance(self, surprisals: np.ndarray | float) -> np.ndarray | float:
         """The distance within which another surprisal ties with each of these."""

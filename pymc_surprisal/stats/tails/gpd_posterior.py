@@ -38,7 +38,7 @@ _LOG_HAZARD_RANGE = (-50.0, 7.0)  # the survival function rounds to 1 before, an
 
 
 @dataclass(frozen=True)
-class Posterior:
+class GpdPosterior:
     """A mixture over ratios. At each, the rate is Gamma(``order``, ``exposure``)."""
 
     unit: float  # the ratios and exposures are for excesses divided by this
@@ -95,7 +95,7 @@ def near_exponential(n_excesses: int) -> ShapePrior:
     return ShapePrior(max(2.7 / n_excesses**0.5, 0.24), allows_negative=False)
 
 
-def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> Posterior:
+def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> GpdPosterior:
     """The posterior with a shape above -1, or above 0. The excesses ascend."""
     events, unit = excesses.size, excesses[-1]
     values, counts = _condensed(np.maximum(excesses / unit, np.finfo(float).tiny))
@@ -117,7 +117,7 @@ def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> Posterior:
         )
         held = positions[log_weight > log_weight.max() - _NEGLIGIBLE_LOG_WEIGHT]
         if held[-1] - held[0] > 0.7 * (high - low):
-            return Posterior(unit, order, ratio, exposure, softmax(log_weight))
+            return GpdPosterior(unit, order, ratio, exposure, softmax(log_weight))
         low, high = max(low, held[0] - step), min(high, held[-1] + step)
 
 

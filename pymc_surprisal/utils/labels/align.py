@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import LabelWarning, listing, warn
 from pymc_surprisal.utils.labels.convert import as_index
 
 Dims = tuple[Hashable, ...]
@@ -112,7 +112,7 @@ class Matcher:
         )
         if index.name != dim:
             raise ValueError(f"{problem} {remedy}")
-        warn(f"{problem} It has that dim's name, so its labels are used. {remedy}")
+        warn(f"{problem} It has that dim's name, so its labels are used. {remedy}", LabelWarning)
 
     def _by_position(self, length: int, dim: Hashable) -> slice:
         if length != self.like.sizes[dim]:

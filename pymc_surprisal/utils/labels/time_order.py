@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.messages import listing, warn
+from pymc_surprisal.messages import LabelWarning, listing, warn
 from pymc_surprisal.utils.labels.convert import as_index
 from pymc_surprisal.utils.labels.groupby import Groups
 
@@ -47,7 +47,10 @@ def find_order(data: xr.DataArray, time: Hashable | None, groups: Groups | None)
         labels = as_index(data[time].variable)[0].rename(time)
         when, series = _ranks(labels), _split(labels, group)
     if (undated := when < 0).any():
-        warn(f"{undated.sum():,} points along {dim!r} have no date, so they are in no series.")
+        warn(
+            f"{undated.sum():,} points along {dim!r} have no date, so they are in no series.",
+            LabelWarning,
+        )
     positions = np.lexsort((when, series))
     positions = positions[~undated[positions]]
     return Order(dim, time, positions, np.bincount(series[positions]))
@@ -113,7 +116,8 @@ def _dates_or_positions(index: pd.Index, series: np.ndarray) -> np.ndarray:
         if not (each.is_monotonic_increasing | each.is_monotonic_decreasing).all():
             warn(
                 f"The numbers along {index.name!r} are out of order, and the points are taken "
-                f"as they come. If those numbers are times, sort the data by them. {_FOR_PANELS}"
+                f"as they come. If those numbers are times, sort the data by them. {_FOR_PANELS}",
+                LabelWarning,
             )
     return np.arange(len(index))
 
@@ -132,7 +136,8 @@ def _warn_of_unused_dates(data: xr.DataArray, dim: Hashable) -> None:
         if is_beside and coord.dtype.kind == "M" and not is_sorted(as_index(coord.variable)[0]):
             warn(
                 f"The dates in {name!r} are out of order, and the points are taken as they "
-                f"come along {dim!r}. To sort them by those dates, pass dim={name!r}."
+                f"come along {dim!r}. To sort them by those dates, pass dim={name!r}.",
+                LabelWarning,
             )
 
 
@@ -143,7 +148,8 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
         if group.any() and labels.dtype.kind in "iu" and _is_unnamed(labels):
             warn(
                 "by gives each group its own tail, but no times show the groups to be separate "
-                f"series, so they are taken as one. {_FOR_PANELS}"
+                f"series, so they are taken as one. {_FOR_PANELS}",
+                LabelWarning,
             )
         return one_series
     pairs = pd.MultiIndex.from_arrays([labels, group])[labels.notna()]
@@ -152,7 +158,10 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
     is_panel = not pairs.unique().get_level_values(0).is_unique
     if is_panel or _as_dates(labels) is not None:
         within = " within the groups of by" if is_panel else ""
-        warn(f"The times repeat{within}, and such points are taken as one series. {_FOR_PANELS}")
+        warn(
+            f"The times repeat{within}, and such points are taken as one series. {_FOR_PANELS}",
+            LabelWarning,
+        )
     return group if is_panel else one_series
 
 
@@ -161,7 +170,10 @@ def _of_levels(index: pd.MultiIndex, time: Hashable) -> tuple[np.ndarray, np.nda
     if time not in index.names:
         return np.arange(len(index)), np.zeros(len(index), dtype=int)
     if not index.dropna().is_unique:
-        warn(f"The MultiIndex repeats labels, and such points are taken in turn. {_FOR_PANELS}")
+        warn(
+            f"The MultiIndex repeats labels, and such points are taken in turn. {_FOR_PANELS}",
+            LabelWarning,
+        )
     series = index.droplevel(time).factorize(use_na_sentinel=False)[0] if index.nlevels > 1 else 0
     return _ranks(index.get_level_values(time)), np.broadcast_to(series, len(index))
 
@@ -180,7 +192,8 @@ def _time_level(index: pd.MultiIndex, group: np.ndarray, otherwise: Hashable) ->
     warn(
         f"It is not clear which of the levels {listing(index.names)} of the MultiIndex is time, so "
         "the rows are taken as one series, in the order they come. For a panel, pass the time "
-        "level as dim. For one series, drop the MultiIndex."
+        "level as dim. For one series, drop the MultiIndex.",
+        LabelWarning,
     )
     return otherwise
 

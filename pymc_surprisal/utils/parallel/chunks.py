@@ -22,7 +22,7 @@ SHARDS = 8
 class Blocks:
     """A task takes one span of points through one shard of draws, block by block, tile by tile."""
 
-    points_per_tile: int
+    observations_per_tile: int
     draws_per_block: int
     spans: list[range]
     shards: list[range]
@@ -32,7 +32,7 @@ class Blocks:
         return self.draws_per_block >= self.shards[-1].stop
 
 
-def plan_blocks(density: LogDensity, n_points: int, state_width: int) -> Blocks:
+def plan_blocks(density: LogDensity, n_observations: int, state_width: int) -> Blocks:
     """Take all draws at once where that fits, as then each tile can be finished on the spot."""
     n_draws = density.n_draws
     per_block = min(
@@ -40,33 +40,40 @@ def plan_blocks(density: LogDensity, n_points: int, state_width: int) -> Blocks:
         BLOCK_VALUES // max(density.values_per_draw, 1),
         4 * TILE_VALUES // density.values_per_cell,
     )
-    if density.values_per_draw >= n_points and n_draws > SHARDS:
+    if density.values_per_draw >= n_observations and n_draws > SHARDS:
         # The work lies in preparing the draws, so it is by draws that it has to be shared out.
         per_block = min(per_block, ceil(n_draws / SHARDS))
     per_block = max(per_block, 1)
-    per_tile = points_per_tile(density, per_block)
+    per_tile = observations_per_tile(density, per_block)
     if per_block == n_draws:
-        spans = pieces(range(n_points), per_tile * TILES_PER_TASK)
+        spans = batches(range(n_observations), per_tile * TILES_PER_TASK)
         return Blocks(per_tile, per_block, spans, [range(n_draws)])
-    spans = pieces(range(n_points), max(STATE_VALUES // (2 * state_width), 1))
-    shards = pieces(range(n_draws), max(per_block, ceil(n_draws / SHARDS)))
+    spans = batches(range(n_observations), max(STATE_VALUES // (2 * state_width), 1))
+    shards = batches(range(n_draws), max(per_block, ceil(n_draws / SHARDS)))
     return Blocks(per_tile, per_block, spans, shards)
 
 
-def points_per_tile(density: LogDensity, n_draws: int) -> int:
+def observations_per_tile(density: LogDensity, n_draws: int) -> int:
     """Return how many observations a tile of this many draws takes."""
-    return max(TILE_VALUES // max(n_draws * density.values_per_cell, density.values_per_point), 1)
+    return max(
+        TILE_VALUES // max(n_draws * density.values_per_cell, density.values_per_observation), 1
+    )
 
 
 def whole_block(
-    density: LogDensity, points: np.ndarray, draws: range, checkpoint: Checkpoint = lambda: None
+    density: LogDensity,
+    observations: np.ndarray,
+    draws: range,
+    checkpoint: Checkpoint = lambda: None,
 ) -> np.ndarray:
     """Evaluate tile by tile and keep it all, for where the points or the draws are few."""
-    tiles = density.at_draws(draws, points, checkpoint)
-    spans = pieces(range(len(points)), points_per_tile(density, len(draws)))
-    return np.concatenate([np.empty((0, len(draws))), *(tiles(points[span]) for span in spans)])
+    tiles = density.at_draws(draws, observations, checkpoint)
+    spans = batches(range(len(observations)), observations_per_tile(density, len(draws)))
+    return np.concatenate(
+        [np.empty((0, len(draws))), *(tiles(observations[span]) for span in spans)]
+    )
 
 
-def pieces(whole: range, size: int) -> list[range]:
+def batches(whole: range, size: int) -> list[range]:
     """Cut a range into consecutive ones of at most this size."""
     return [whole[start : start + size] for start in range(0, len(whole), size)]

@@ -107,11 +107,11 @@ class TestUnknownCases:
 
         assert_close(self.means(total, [3.0, 1, 2]), self.expected([6, 1, 3]))
 
-    @pytest.mark.parametrize("law", ["Categorical", "mixture"])
-    def test_as_many_categories_as_observations(self, law):
+    @pytest.mark.parametrize("distribution", ["Categorical", "mixture"])
+    def test_as_many_categories_as_observations(self, distribution):
         with pm.Model() as model:
             p = pm.Normal("p", shape=3)
-            if law == "Categorical":
+            if distribution == "Categorical":
                 pm.Categorical("y", p, observed=[1, 1, 1])
             else:
                 pm.Mixture("y", p, pm.Bernoulli.dist([0, 1, 0]), observed=[1, 1, 1])
@@ -120,7 +120,9 @@ class TestUnknownCases:
 
 
 @pytest.mark.parametrize("fault", ["kernel", "rule"])
-def test_a_fault_of_the_evaluator_hands_the_graph_to_pytensor(rng, monkeypatch, fault):
+def test_a_fault_of_the_evaluator_hands_the_graph_to_pytensor(
+    rng, monkeypatch, evaluator_mismatches, fault
+):
     model, idata, log_density = regression(rng, n=10, draws=20)
     if fault == "kernel":
         monkeypatch.setitem(numpy_ops._BY_HAND, scalar.Log, np.log1p)
@@ -128,6 +130,7 @@ def test_a_fault_of_the_evaluator_hands_the_graph_to_pytensor(rng, monkeypatch, 
         gather = steps.gather_data
         monkeypatch.setattr(steps, "gather_data", lambda *x: gather(*x)[::-1])
     assert_close(surprisal(idata, model), predictive(log_density))
+    assert "'y' disagrees with PyTensor" in evaluator_mismatches.pop().getMessage()
 
 
 @pytest.mark.parametrize("density", ["predictive", "mean_log"])

@@ -14,7 +14,7 @@ from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import substitute
 from pymc_surprisal.model.bambi import adapter as reading
 from pymc_surprisal.model.bambi.rebuild import on_frame
-from pymc_surprisal.model.variables.value_graph import Detacher, shape_of
+from pymc_surprisal.model.variables.value_graph import ValueGraphs, shape_of
 
 bambi = pytest.importorskip("bambi")
 
@@ -63,11 +63,11 @@ def one_draw(model):
 
 def log_density(model, idata, frame):
     new, _ = on_frame(model, frame)
-    detacher, draws = Detacher(new, reading.stored_effects(new)), group(idata, "posterior")
+    value_graphs, draws = ValueGraphs(new, reading.stored_effects(new)), group(idata, "posterior")
     [rv] = new.observed_RVs
-    logp = pm.logp(detacher.distribution(rv), detacher.value(rv), warn_rvs=False)
+    logp = pm.logp(value_graphs.distribution(rv), value_graphs.value(rv), warn_rvs=False)
     values = {
-        detacher.value(each): reading.as_sampled(
+        value_graphs.value(each): reading.as_sampled(
             model, each.name, lambda name: draws[name].values[0, 0][..., None]
         )[..., 0]
         for each in (*new.free_RVs, *reading.stored_effects(new))
@@ -102,10 +102,10 @@ def test_new_rows_pass_through_the_fitted_transforms(formula):
     assert len(inner.coords["__obs__"]) == len(OLD)
 
 
-def _censored(law, frame):
-    choices = [law.logsf(frame["y"]), law.logcdf(frame["y"])]
+def _censored(distribution, frame):
+    choices = [distribution.logsf(frame["y"]), distribution.logcdf(frame["y"])]
     sides = [frame["status"] == "right", frame["status"] == "left"]
-    return np.select(sides, choices, law.logpdf(frame["y"]))
+    return np.select(sides, choices, distribution.logpdf(frame["y"]))
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood of .* is censored")
@@ -113,8 +113,12 @@ def _censored(law, frame):
     ("response", "family", "density"),
     [
         ("censored(y, status)", "gaussian", _censored),
-        ("truncated(y, lb=0.1)", "gaussian", lambda law, f: law.logpdf(f["y"]) - law.logsf(0.1)),
-        ("weighted(y, w)", "gaussian", lambda law, f: law.logpdf(f["y"])),
+        (
+            "truncated(y, lb=0.1)",
+            "gaussian",
+            lambda distribution, f: distribution.logpdf(f["y"]) - distribution.logsf(0.1),
+        ),
+        ("weighted(y, w)", "gaussian", lambda distribution, f: distribution.logpdf(f["y"])),
         ("p(k, n)", "binomial", lambda p, f: stats.binom.logpmf(f["k"], f["n"], p)),
         ("p(k, 9)", "binomial", lambda p, f: stats.binom.logpmf(f["k"], 9, p)),
         ("answer", "bernoulli", lambda p, f: stats.bernoulli.logpmf(f["answer"] == "no", p)),
@@ -129,8 +133,10 @@ def test_kinds_of_response(response, family, density):
     def expected(frame):
         linear = draw["Intercept"] + draw["x"] * frame["x"].to_numpy()
         is_normal = family == "gaussian"
-        law = stats.norm(linear, draw["sigma"]) if is_normal else stats.logistic.cdf(linear)
-        return density(law, frame)
+        distribution = (
+            stats.norm(linear, draw["sigma"]) if is_normal else stats.logistic.cdf(linear)
+        )
+        return density(distribution, frame)
 
     name = model.backend.model.observed_RVs[0].name
     assert_close(surprisal(idata, model, name), -expected(OLD))

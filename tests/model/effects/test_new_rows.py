@@ -85,13 +85,20 @@ def test_an_unseen_group_is_scored_under_the_population(rng, joint):
     slope, tau, sigma = (draws[name].values for name in ("slope", "tau", "sigma"))
     residuals = np.array(NEW["data"][:2]) - slope[:, None] * NEW["x"][:2]
     if joint:
-        laws = map(
+        distributions = map(
             stats.multivariate_normal,
             [[0, 0]] * 20,
             np.eye(2) * sigma[:, None, None] ** 2 + tau[:, None, None] ** 2,
         )
         new = [
-            predictive(np.array([law.logpdf(r) for law, r in zip(laws, residuals, strict=True)]))
+            predictive(
+                np.array(
+                    [
+                        distribution.logpdf(r)
+                        for distribution, r in zip(distributions, residuals, strict=True)
+                    ]
+                )
+            )
         ]
     else:
         new = predictive(stats.norm.logpdf(residuals, 0, np.hypot(tau, sigma)[:, None]))

@@ -24,15 +24,15 @@ def meta_analysis(rng, centred=False, tie=None):
             tie(u)
     # The effect's own draws are far from where the integrand lies.
     draws = {"mu": around(rng, 0.0), "tau": np.exp(around(rng, 0.0, 0.02)), "u": around(rng, 0 * Y)}
-    law = stats.norm(draws["mu"][:, None], np.hypot(draws["tau"][:, None], ERROR))
-    return model, draws, law
+    distribution = stats.norm(draws["mu"][:, None], np.hypot(draws["tau"][:, None], ERROR))
+    return model, draws, distribution
 
 
 @pytest.mark.parametrize("centred", [False, True])
 def test_a_meta_analysis_has_its_closed_form(rng, centred):
-    model, draws, law = meta_analysis(rng, centred)
+    model, draws, distribution = meta_analysis(rng, centred)
     scores = score(fitted(model, draws), model, tail="empirical")
-    loo, pareto_k = arviz_loo(law.logpdf(Y))
+    loo, pareto_k = arviz_loo(distribution.logpdf(Y))
     assert_close(scores["y_surprisal"], loo, atol=1e-4)
     assert_close(scores["y_pareto_k"], pareto_k, atol=1e-3)
     assert scores["y_surprisal"].attrs["integrated"] == "u"
@@ -40,19 +40,19 @@ def test_a_meta_analysis_has_its_closed_form(rng, centred):
 
 def test_the_models_own_p_entropy_and_interval_follow(rng):
     model, _, _ = meta_analysis(rng)
-    point, law = {"mu": 0.2, "tau": 1.5, "u": 0 * Y}, stats.norm(0.2, np.hypot(1.5, ERROR))
+    point, distribution = {"mu": 0.2, "tau": 1.5, "u": 0 * Y}, stats.norm(0.2, np.hypot(1.5, ERROR))
     scores = score(point, model, standardize=True, interval=0.9)
-    assert_close(scores["y_surprisal"], -law.logpdf(Y) - law.entropy(), atol=1e-3)
-    assert_close(scores["y_tail_prob"], 2 * law.sf(0.2 + abs(Y - 0.2)), rtol=3e-3, atol=0)
-    assert_close(scores["y_expected_upper"], law.ppf(0.95), rtol=2e-3)
+    assert_close(scores["y_surprisal"], -distribution.logpdf(Y) - distribution.entropy(), atol=1e-3)
+    assert_close(scores["y_tail_prob"], 2 * distribution.sf(0.2 + abs(Y - 0.2)), rtol=3e-3, atol=0)
+    assert_close(scores["y_expected_upper"], distribution.ppf(0.95), rtol=2e-3)
 
 
 def test_predictive_is_as_defined_for_fitted_points_but_not_for_left_out_ones(rng):
-    model, draws, law = meta_analysis(rng, centred=True)
+    model, draws, distribution = meta_analysis(rng, centred=True)
     given = predictive(stats.norm.logpdf(Y, draws["u"], ERROR))
     assert_close(surprisal(fitted(model, draws), model), given)
     found = surprisal(leaving_out(fitted(model, draws), Y == 14), model)
-    assert_close(found, np.where(Y == 14, predictive(law.logpdf(Y)), given), atol=1e-4)
+    assert_close(found, np.where(Y == 14, predictive(distribution.logpdf(Y)), given), atol=1e-4)
 
 
 COUNTS = np.array([0, 3, 55, 400, 5000])
@@ -226,8 +226,8 @@ def test_only_a_group_of_one_has_an_effect_of_its_own(rng, route):
     ],
 )
 def test_an_element_that_is_used_elsewhere_stays(rng, tie, tied):
-    model, draws, law = meta_analysis(rng, centred=True, tie=tie)
-    log_density = law.logpdf(Y)
+    model, draws, distribution = meta_analysis(rng, centred=True, tie=tie)
+    log_density = distribution.logpdf(Y)
     log_density[:, tied] = stats.norm.logpdf(Y, draws["u"], ERROR)[:, tied]
     found = surprisal(fitted(model, draws), model, density="loo")
     assert_close(found, arviz_loo(log_density)[0], atol=1e-4)

@@ -18,11 +18,11 @@ def kernel(a):
     return np.exp(-0.5 * (X[:, None] - X) ** 2 / a**2) + (0.25 + 1e-6) * np.eye(N)
 
 
-def given_the_others(law, y, scale):
+def given_the_others(distribution, y, scale):
     """The joint density over that of the other points."""
     others = [np.delete(np.arange(len(y)), i) for i in range(len(y))]
-    joint = law(scale).logpdf(y)
-    return np.array([joint - law(scale[np.ix_(i, i)]).logpdf(y[i]) for i in others])
+    joint = distribution(scale).logpdf(y)
+    return np.array([joint - distribution(scale[np.ix_(i, i)]).logpdf(y[i]) for i in others])
 
 
 def normal(scale):
@@ -85,9 +85,11 @@ def test_other_vectors(kind):
                 signature="(n)->(n)",
                 **options,
             )
-    law = student if kind == "student" else normal
-    assert_close(surprisal({"a": 0.1}, model), -given_the_others(law, Y - 0.1 * X, scale))
-    assert_close(surprisal({"a": 0.1}, model, joint="time"), -law(scale).logpdf(Y - 0.1 * X))
+    distribution = student if kind == "student" else normal
+    assert_close(surprisal({"a": 0.1}, model), -given_the_others(distribution, Y - 0.1 * X, scale))
+    assert_close(
+        surprisal({"a": 0.1}, model, joint="time"), -distribution(scale).logpdf(Y - 0.1 * X)
+    )
 
 
 def test_a_covariance_that_cannot_fit_in_memory_is_refused_at_once():

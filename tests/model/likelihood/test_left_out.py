@@ -66,8 +66,8 @@ def test_a_vectors_points_are_given_the_kept_ones(rng, nu):
 
     def joint(used):
         centre, part = np.full(used.sum(), 0.3), cov[np.ix_(used, used)]
-        law = stats.multivariate_t(centre, part, nu or np.inf)
-        return law.logpdf(y[used])
+        distribution = stats.multivariate_t(centre, part, nu or np.inf)
+        return distribution.logpdf(y[used])
 
     expected = [joint(~mask & (x != i)) - joint(~mask | (x == i)) for i in x]
     idata = leaving_out(fitted(model, {"mu": np.full(2, 0.3)}), mask)

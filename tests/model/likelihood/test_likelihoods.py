@@ -13,8 +13,8 @@ POSITIVE = np.array([0.05, 0.4, 1.0, 3.0, 9.0])
 COUNTS = np.array([0, 3, 1, 0, 9])
 
 
-def zero_inflated(y, psi, law):
-    return np.log(psi * law.pmf(y) + (1 - psi) * (y == 0))
+def zero_inflated(y, psi, distribution):
+    return np.log(psi * distribution.pmf(y) + (1 - psi) * (y == 0))
 
 
 def ordered_logistic(y, eta):
@@ -136,7 +136,7 @@ def test_likelihood(rng, kind):
 
 
 @pytest.mark.parametrize(
-    ("law", "scipy_law", "upper"),
+    ("distribution", "scipy_distribution", "upper"),
     [
         (lambda a: pm.Normal.dist(a), stats.norm, 60.0),
         (lambda a: pm.Exponential.dist(a), lambda a: stats.expon(scale=1 / a), 900.0),
@@ -146,13 +146,17 @@ def test_likelihood(rng, kind):
         (lambda a: pm.StudentT.dist(nu=20 * a), lambda a: stats.t(20 * a), 40.0),
     ],
 )
-def test_censored_far_out_in_the_tail(rng, law, scipy_law, upper):
+def test_censored_far_out_in_the_tail(rng, distribution, scipy_dist, upper):
     y = np.array([0.125, 1.0, upper])
     model, idata, a = one_parameter(
-        rng, y, lambda a, **kw: pm.Censored("y", law(a), lower=0.125, upper=np.array(upper), **kw)
+        rng,
+        y,
+        lambda a, **kw: pm.Censored("y", distribution(a), lower=0.125, upper=np.array(upper), **kw),
     )
-    law = scipy_law(a)
-    log_density = np.hstack([law.logcdf(y[0]), law.logpdf(y[1]), law.logsf(y[2])])
+    distribution = scipy_dist(a)
+    log_density = np.hstack(
+        [distribution.logcdf(y[0]), distribution.logpdf(y[1]), distribution.logsf(y[2])]
+    )
     with pytest.warns(ps.SurprisalWarning, match="units of the data.*`by=`"):
         assert_close(surprisal(idata, model), predictive(log_density))
 
@@ -225,8 +229,8 @@ def test_a_custom_likelihood_of_rows_without_a_signature(rng):
     model, idata, a = one_parameter(
         rng, y, lambda a, **kw: pm.CustomDist("y", a, logp=survival, **kw)
     )
-    law = stats.expon(scale=1 / a)
-    log_density = np.where(COUNTS % 2, law.logpdf(POSITIVE), law.logsf(POSITIVE))
+    distribution = stats.expon(scale=1 / a)
+    log_density = np.where(COUNTS % 2, distribution.logpdf(POSITIVE), distribution.logsf(POSITIVE))
     assert_close(surprisal(idata, model), predictive(log_density))
 
 
@@ -299,17 +303,17 @@ def test_a_shape_that_depends_on_the_draw(rng):
     assert_close(surprisal(fitted(model, draws), model), expected)
 
 
-@pytest.mark.parametrize("law", ["Normal", "shape given", "mixture", "censored"])
-def test_minibatch_gives_unscaled_values_for_every_row(rng, law):
+@pytest.mark.parametrize("distribution", ["Normal", "shape given", "mixture", "censored"])
+def test_minibatch_gives_unscaled_values_for_every_row(rng, distribution):
     x, y = rng.normal(size=(50, 2)), rng.normal(size=50)
     with pm.Model() as model:
         some_x, some_y = pm.Minibatch(x, y, batch_size=8)
         mean, options = some_x @ pm.Normal("b", shape=2), {"observed": some_y, "total_size": 50}
-        if law == "Normal":
+        if distribution == "Normal":
             pm.Normal("y", mean, **options)
-        elif law == "shape given":
+        elif distribution == "shape given":
             pm.Normal("y", mean, shape=8, **options)
-        elif law == "mixture":
+        elif distribution == "mixture":
             pm.Mixture("y", [0.5, 0.5], [pm.Normal.dist(mean), pm.Normal.dist(mean)], **options)
         else:
             pm.Censored("y", pm.Normal.dist(mean), lower=None, upper=None, **options)

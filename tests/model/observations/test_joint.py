@@ -24,7 +24,7 @@ def counties(rng, sizes, shift=0.0):
     return model, county, y
 
 
-def law_of(size, mu=0.0, tau=1.0):
+def dist_of(size, mu=0.0, tau=1.0):
     return stats.multivariate_normal(np.full(size, mu), np.eye(size) + tau**2)
 
 
@@ -37,7 +37,7 @@ def test_a_group_has_its_marginal_density(rng, key):
     joint = {"name": "county", "array": county, "labels": pd.Series(names[county], name="county")}
     found = surprisal(fitted(model, draws), model, density="loo", joint=joint[key])
     log_density = [
-        [law_of(size, mu, tau).logpdf(y[county == g]) for g, size in enumerate(sizes)]
+        [dist_of(size, mu, tau).logpdf(y[county == g]) for g, size in enumerate(sizes)]
         for mu, tau in zip(draws["mu"], draws["tau"], strict=True)
     ]
     assert found.dims == ("group" if key == "array" else "county",)
@@ -67,7 +67,7 @@ def test_a_dim_is_summed_over_and_its_effect_integrated(rng):
     with pm.Model(coords={"unit": range(4), "time": range(3)}) as model:
         pm.Normal("y", pm.Normal("u", dims="unit")[:, None], observed=y, dims=("unit", "time"))
     found = surprisal({"u": np.zeros(4)}, model, density="loo", joint="time")
-    assert_close(found, -law_of(3).logpdf(y), atol=1e-4)
+    assert_close(found, -dist_of(3).logpdf(y), atol=1e-4)
 
 
 @pytest.mark.parametrize("route", ["model", "stored"])
@@ -96,7 +96,7 @@ def test_a_group_that_was_left_out_whole(rng):
     model, county, y = counties(rng, [3, 4, 2])
     idata = fitted(model, {"mu": np.zeros(2), "tau": np.ones(2), "u": np.zeros((2, 3))})
     found = surprisal(leaving_out(idata, county == 1), model, joint="county").sortby("county")
-    assert_close(found[1], -law_of(4).logpdf(y[county == 1]), atol=1e-4)
+    assert_close(found[1], -dist_of(4).logpdf(y[county == 1]), atol=1e-4)
     assert_close(found[0], -stats.norm.logpdf(y[county == 0]).sum())
 
 

@@ -1,4 +1,4 @@
-"""Every law with a CDF, censored and truncated far out on both sides, against SciPy."""
+"""Every distribution with a CDF, censored and truncated far out on both sides, against SciPy."""
 
 import numpy as np
 import pymc as pm
@@ -8,8 +8,8 @@ from scipy import integrate, special, stats
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likelihood of 'y' is censored")
 
-# PyMC's law, its parameters, SciPy's law, and values from far below to far above.
-LAWS = [
+# PyMC's distribution, its parameters, SciPy's distribution, and values from far below to far above.
+DISTRIBUTIONS = [
     (pm.Cauchy, (1, 2), stats.cauchy(1, 2), [-1e250, -3e19, 0, 1, 4, 3e19, 1e250]),
     (pm.HalfCauchy, (2,), stats.halfcauchy(0, 2), [1e-30, 1, 2, 9, 1e30]),
     (pm.StudentT, (3,), stats.t(3), [-1e30, -1e9, -2, 0, 0.001, 5, 1e9, 1e30]),
@@ -41,19 +41,23 @@ LAWS = [
 ]
 
 
-def censored(law, values):
+def censored(distribution, values):
     """The log-probabilities of being at most, and at least, each value."""
     y, n = np.tile(values, 2), len(values)
     lower, upper = np.r_[values, np.full(n, -np.inf)], np.r_[np.full(n, np.inf), values]
     with pm.Model() as model:
-        pm.Censored("y", law, lower, upper, observed=y)
+        pm.Censored("y", distribution, lower, upper, observed=y)
     return -surprisal(None, model).values.reshape(2, n)
 
 
-@pytest.mark.parametrize(("law", "parameters", "exact", "values"), LAWS)
-def test_censored_tails(law, parameters, exact, values):
-    at_least = exact.logsf(np.array(values) - issubclass(law, pm.distributions.Discrete))
-    dist = law.dist(**parameters) if isinstance(parameters, dict) else law.dist(*parameters)
+@pytest.mark.parametrize(("distribution", "parameters", "exact", "values"), DISTRIBUTIONS)
+def test_censored_tails(distribution, parameters, exact, values):
+    at_least = exact.logsf(np.array(values) - issubclass(distribution, pm.distributions.Discrete))
+    dist = (
+        distribution.dist(**parameters)
+        if isinstance(parameters, dict)
+        else distribution.dist(*parameters)
+    )
     found = censored(dist, values)
     assert_close(found, [exact.logcdf(values), at_least], rtol=1e-7)
 
@@ -87,40 +91,42 @@ def test_censored_mixture(batched):
 
 
 @pytest.mark.parametrize(
-    ("law", "exact"),
+    ("distribution", "exact"),
     [(pm.Normal.dist(0, 2), stats.norm(0, 2)), (pm.Weibull.dist(2, 3), stats.weibull_min(2, 0, 3))],
 )
-def test_late_entry_and_censoring(law, exact):
+def test_late_entry_and_censoring(distribution, exact):
     values = np.array([1.5, 4.0, 90.0])
     above = exact.logsf(values) - exact.logsf(1)
-    found = censored(pm.Truncated.dist(law, lower=1), values)
+    found = censored(pm.Truncated.dist(distribution, lower=1), values)
     assert_close(found, [np.log1p(-np.exp(above)), above])
 
 
-@pytest.mark.parametrize(("law", "parameters", "exact", "_"), [LAWS[0], LAWS[2]])
+@pytest.mark.parametrize(
+    ("distribution", "parameters", "exact", "_"), [DISTRIBUTIONS[0], DISTRIBUTIONS[2]]
+)
 @pytest.mark.parametrize("bounds", [(1e19, np.inf), (1e19, 3e19), (-np.inf, -1e19), (-3e19, -1e19)])
-def test_truncated_far_out(law, parameters, exact, _, bounds):
+def test_truncated_far_out(distribution, parameters, exact, _, bounds):
     y = np.sign(bounds[0]) * 2e19
     with pm.Model() as model:
-        pm.Truncated("y", law.dist(*parameters), *bounds, observed=[y])
+        pm.Truncated("y", distribution.dist(*parameters), *bounds, observed=[y])
     mass = abs(np.diff(exact.sf(bounds) if y > 0 else exact.cdf(bounds)))
     assert_close(surprisal(None, model), np.log(mass) - exact.logpdf(y), rtol=1e-7)
 
 
 def test_censoring_inside_a_custom_distribution_with_draws():
-    def law(centre, size):
+    def distribution(centre, size):
         return pm.Censored.dist(pm.Cauchy.dist(centre, 1), None, 3e19, size=size)
 
     with pm.Model() as model:
-        pm.CustomDist("y", pm.Normal("t"), dist=law, observed=[3e19, 2.0])
+        pm.CustomDist("y", pm.Normal("t"), dist=distribution, observed=[3e19, 2.0])
     expected = [stats.cauchy(1).logsf(3e19), stats.cauchy(1).logpdf(2)]
     assert_close(-surprisal({"t": 1.0}, model), expected)
 
 
 def test_an_invalid_scale_gives_no_score():
     with pm.Model() as model:
-        law = pm.Cauchy.dist(0, pm.Normal("scale", shape=2))
-        pm.Censored("y", law, None, 3.0, observed=[3.0, 3.0])
+        distribution = pm.Cauchy.dist(0, pm.Normal("scale", shape=2))
+        pm.Censored("y", distribution, None, 3.0, observed=[3.0, 3.0])
     with pytest.warns(UserWarning, match="invalid"):
         found = surprisal({"scale": np.array([1.0, -1.0])}, model)
     assert_close(found, [-stats.cauchy.logsf(3), np.nan])

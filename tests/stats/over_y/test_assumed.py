@@ -16,15 +16,15 @@ def assumed(likelihood, y, method, **options):
     return result
 
 
-def unimodal_mass(law, mode, y):
+def unimodal_mass(distribution, mode, y):
     """The mass outside the two points at which the density is that of y."""
 
     def gap(x):
-        return law.logpdf(x) - law.logpdf(y)
+        return distribution.logpdf(x) - distribution.logpdf(y)
 
-    far = law.isf(1e-30) if y < mode else law.ppf(1e-100)
+    far = distribution.isf(1e-30) if y < mode else distribution.ppf(1e-100)
     other = far if gap(far) > 0 else optimize.brentq(gap, far, mode, xtol=1e-300, maxiter=2000)
-    return law.cdf(min(y, other)) + law.sf(max(y, other))
+    return distribution.cdf(min(y, other)) + distribution.sf(max(y, other))
 
 
 @pytest.mark.parametrize(("mu", "sigma"), [(0.0, 1.0), (1e6, 1e-3), (-3e-9, 1e-10), (7.0, 1e8)])
@@ -36,7 +36,7 @@ def test_normal(mu, sigma):
 
 
 @pytest.mark.parametrize(
-    ("kind", "parameters", "law", "mode"),
+    ("kind", "parameters", "distribution", "mode"),
     [
         (pm.Gamma, (3, 2), stats.gamma(3, scale=0.5), 1),
         (pm.Gamma, (0.2, 1), stats.gamma(0.2), None),
@@ -54,11 +54,15 @@ def test_normal(mu, sigma):
         (pm.TruncatedNormal, (0, 1), stats.truncnorm(-1, 7), 0),
     ],
 )
-def test_continuous_laws(kind, parameters, law, mode):
-    y = np.append(law.ppf([1e-7, 1e-3, 0.1, 0.6]), law.isf([0.05, 1e-4, 1e-9]))
+def test_continuous_distributions(kind, parameters, distribution, mode):
+    y = np.append(distribution.ppf([1e-7, 1e-3, 0.1, 0.6]), distribution.isf([0.05, 1e-4, 1e-9]))
     bounds = {"lower": -1, "upper": 7} if kind is pm.TruncatedNormal else {}
     result = assumed(lambda *a, **kw: kind(*a, *parameters, **bounds, **kw), y, "quadrature")
-    exact = law.sf(y) if mode is None else [unimodal_mass(law, mode, each) for each in y]
+    exact = (
+        distribution.sf(y)
+        if mode is None
+        else [unimodal_mass(distribution, mode, each) for each in y]
+    )
     assert_close(result, exact, rtol=1e-3, atol=0)
 
 
@@ -230,7 +234,7 @@ def test_a_likelihood_that_allows_no_way_says_so():
 
 class TestStandardize:
     @pytest.mark.parametrize(
-        ("likelihood", "law", "y"),
+        ("likelihood", "distribution", "y"),
         [
             (lambda s, **kw: pm.Normal("y", 3, s, **kw), lambda s: stats.norm(3, s), [1.0, 40]),
             (lambda s, **kw: pm.Gamma("y", s, 1, **kw), stats.gamma, [1.0, 40]),
@@ -238,11 +242,11 @@ class TestStandardize:
             (lambda s, **kw: pm.Poisson("y", s, **kw), stats.poisson, [1, 40]),
         ],
     )
-    def test_the_entropy_is_subtracted(self, likelihood, law, y):
+    def test_the_entropy_is_subtracted(self, likelihood, distribution, y):
         with pm.Model() as model:
             likelihood(np.array([0.5, 30.0]), observed=y)
         difference = surprisal(None, model) - surprisal(None, model, standardize=True)
-        assert_close(difference, law(np.array([0.5, 30.0])).entropy(), atol=1e-4)
+        assert_close(difference, distribution(np.array([0.5, 30.0])).entropy(), atol=1e-4)
 
     def test_each_density_uses_its_own_f(self, rng):
         with pm.Model() as model:

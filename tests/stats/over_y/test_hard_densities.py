@@ -20,7 +20,9 @@ def assumed(likelihood, y):
 
 def by_hand(*terms):
     def logp(y):
-        return pt.logaddexp(*(np.log(weight) + pm.logp(law, y) for weight, law in terms))
+        return pt.logaddexp(
+            *(np.log(weight) + pm.logp(distribution, y) for weight, distribution in terms)
+        )
 
     return lambda **kw: pm.CustomDist("y", logp=logp, **kw)
 
@@ -31,10 +33,10 @@ class TestFarModes:
     @pytest.mark.parametrize("is_custom", [False, True])
     def test_one_counts_however_small(self, weight, place, width, is_custom):
         weights, places, widths = np.array([[1 - weight, weight], [0, place], [1, width]])
-        laws = [pm.Normal.dist(*each) for each in zip(places, widths, strict=True)]
+        distributions = [pm.Normal.dist(*each) for each in zip(places, widths, strict=True)]
         y = np.array([0.5, 3.9, 6.0, 9.0])
         result = assumed(
-            by_hand(*zip(weights, laws, strict=True))
+            by_hand(*zip(weights, distributions, strict=True))
             if is_custom
             else lambda **kw: pm.NormalMixture("y", weights, places, widths, **kw),
             y,
@@ -43,8 +45,10 @@ class TestFarModes:
         assert_close(result, 2 * weights @ stats.norm.sf([y, edge]), rtol=1e-3, atol=0)
 
     def test_a_component_without_a_location(self):
-        laws = [pm.Exponential.dist(1.0), pm.Gamma.dist(1e8, 1e5)]
-        result = assumed(lambda **kw: pm.Mixture("y", [1 - 1e-7, 1e-7], laws, **kw), [1.0, 12.0])
+        distributions = [pm.Exponential.dist(1.0), pm.Gamma.dist(1e8, 1e5)]
+        result = assumed(
+            lambda **kw: pm.Mixture("y", [1 - 1e-7, 1e-7], distributions, **kw), [1.0, 12.0]
+        )
         assert_close(result, np.exp([-1, -12]) + 1e-7, rtol=1e-3, atol=0)
 
     def test_counts(self):
@@ -67,7 +71,7 @@ class TestFarModes:
 
 class TestPoles:
     @pytest.mark.parametrize(
-        ("likelihood", "law"),
+        ("likelihood", "distribution"),
         [
             (lambda **kw: pm.Gamma("y", 0.01, 1, **kw), stats.gamma(0.01)),
             (lambda **kw: pm.Gamma("y", 0.001, 3, **kw), stats.gamma(0.001, scale=1 / 3)),
@@ -83,12 +87,12 @@ class TestPoles:
             ),
         ],
     )
-    def test_entropy(self, likelihood, law):
+    def test_entropy(self, likelihood, distribution):
         y = np.array([0.2, 0.5, 0.9])
         with pm.Model() as model:
             likelihood(observed=y)
         result = surprisal(None, model, standardize=True)
-        assert_close(result, -law.logpdf(y) - law.entropy(), rtol=1e-4, atol=1e-3)
+        assert_close(result, -distribution.logpdf(y) - distribution.entropy(), rtol=1e-4, atol=1e-3)
 
     def test_probability(self):
         y = np.array([1e-200, 1e-30, 1e-3, 0.4, 1 - 1e-12])
@@ -115,8 +119,8 @@ class TestPoles:
 class TestMassesBesideDensities:
     def test_a_censored_value_stands_for_its_likeliest(self, unit):
         y, lower, upper = unit * np.array([[-3, -2, 0.5, -1, 1], [-3] * 5, [9, 9, 0.5, -1, 9]])
-        law = pm.Normal.dist(0, np.array(unit))
-        result = assumed(lambda **kw: pm.Censored("y", law, lower, upper, **kw), y)
+        distribution = pm.Normal.dist(0, np.array(unit))
+        result = assumed(lambda **kw: pm.Censored("y", distribution, lower, upper, **kw), y)
         assert_close(result, 2 * stats.norm.sf([3, 2, 0.5, 0, 1]), rtol=1e-3, atol=0)
 
     @pytest.mark.parametrize("is_censored_inside", [False, True])
@@ -134,8 +138,8 @@ class TestMassesBesideDensities:
     def test_weights_come_from_the_censored_likelihood(self, unit):
         rates, y = np.array([0.8, 1.2]), np.array([0.5, 2.0])
         with pm.Model() as model:
-            law = pm.Exponential.dist(pm.HalfFlat("rate"))
-            pm.Censored("y", law, None, np.array(2 * unit), observed=unit * y)
+            distribution = pm.Exponential.dist(pm.HalfFlat("rate"))
+            pm.Censored("y", distribution, None, np.array(2 * unit), observed=unit * y)
         idata = fitted(model, {"rate": np.tile(rates / unit, 200)})
         survival = np.exp(-y[:, None] * rates)
         weights = 1 / (survival * [rates, [1, 1]])

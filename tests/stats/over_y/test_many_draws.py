@@ -31,20 +31,26 @@ FAMILIES = {
 @pytest.mark.parametrize("spread", [0.01, 0.1])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_the_whole_mixture(family, spread, rng):
-    likelihood, law, grid = FAMILIES[family]
+    likelihood, distribution, grid = FAMILIES[family]
     a, b = spread * rng.normal(size=DRAWS), np.exp(spread * rng.normal(size=DRAWS))
-    y, law = law(0, 1).ppf([1e-5, 0.02, 0.2, 0.7, 0.99, 1 - 1e-6]), law(a, b)
+    y, distribution = (
+        distribution(0, 1).ppf([1e-5, 0.02, 0.2, 0.7, 0.99, 1 - 1e-6]),
+        distribution(a, b),
+    )
     with pm.Model() as model:
         likelihood(pm.Flat("a"), pm.HalfFlat("b"), observed=y)
     idata = fitted(model, {"a": a, "b": b})
-    weights = np.exp(log_weights("loo", law.logpdf(y[:, None])))
-    densities, levels = weights @ law.pdf(grid[:, None]).T, (weights * law.pdf(y[:, None])).sum(1)
+    weights = np.exp(log_weights("loo", distribution.logpdf(y[:, None])))
+    densities, levels = (
+        weights @ distribution.pdf(grid[:, None]).T,
+        (weights * distribution.pdf(y[:, None])).sum(1),
+    )
     exact = []
     for own, density, level in zip(weights, np.log(densities + 1e-300), levels, strict=True):
         top = density.argmax()
         left = np.interp(np.log(level), density[:top], grid[:top])
         right = np.interp(-np.log(level), -density[top:], grid[top:])
-        exact.append(own @ (law.cdf(left) + law.sf(right)))
+        exact.append(own @ (distribution.cdf(left) + distribution.sf(right)))
     assert_close(score(idata, model)["y_tail_prob"], exact, rtol=1e-3, atol=0)
 
     entropy = np.trapezoid(-densities * np.log(densities + 1e-300), grid)

@@ -32,9 +32,9 @@ class TestLaws:
         assert result.attrs["assumed_method"] == ("chi-square" if nu is None else "F")
         assert "floor" not in result.attrs
         assert_close(result, tail(nu, DISTANCES), atol=0)
-        law = stats.multivariate_t(np.zeros(3), SCALE, np.inf if nu is None else nu)
+        distribution = stats.multivariate_t(np.zeros(3), SCALE, np.inf if nu is None else nu)
         entropy = surprisal(None, model) - surprisal(None, model, standardize=True)
-        assert_close(entropy, [law.entropy()] * 5, atol=2e-4)
+        assert_close(entropy, [distribution.entropy()] * 5, atol=2e-4)
 
     @pytest.mark.parametrize("size", [1, 3])
     def test_an_uncertain_scale_that_differs_by_row(self, nu, size, rng):

@@ -8,10 +8,10 @@ import pytest
 from fits import assert_close, fitted, flat_prior_regression
 from scipy import stats
 
-from pymc_surprisal.model.inputs.new_or_fitted import Case
+from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.read_idata import read_fit
-from pymc_surprisal.model.observations.from_model import read_targets
-from pymc_surprisal.model.observations.outcome import Request
+from pymc_surprisal.model.observations.from_model import read_outcomes
+from pymc_surprisal.model.observations.outcome import ReadOptions
 from pymc_surprisal.pipeline.score_variables import _reduce
 from pymc_surprisal.stats.over_y.expectations import Expectations
 from pymc_surprisal.utils.parallel.workers import Workers
@@ -21,7 +21,7 @@ LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
 
 def quantiles(idata, model, density="loo", joint=(), levels=LEVELS):
     """The quantiles, laid out like the data after a first axis of levels."""
-    [target] = read_targets(Case(read_fit(idata, model)), Request(None, density, joint))
+    [target] = read_outcomes(DataToScore(read_fit(idata, model)), ReadOptions(None, density, joint))
     likelihood = target.parts[0].likelihood
     workers = Workers(1, None, lambda title: nullcontext(lambda share: None))
     surprisal = _reduce(likelihood, density, workers)[0]
@@ -36,7 +36,7 @@ def known(likelihood, y, **options):
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "law", "y"),
+    ("likelihood", "distribution", "y"),
     [
         (lambda **kw: pm.Normal("y", 1e4, 0.5, **kw), stats.norm(1e4, 0.5), [0.0, 1e4]),
         (lambda **kw: pm.Cauchy("y", 3, 2, **kw), stats.cauchy(3, 2), [0.0, np.inf]),
@@ -46,16 +46,16 @@ def known(likelihood, y, **options):
         (lambda **kw: pm.Uniform("y", 2, 5, **kw), stats.uniform(2, 3), [3.0, 9]),
     ],
 )
-def test_continuous_laws_also_at_impossible_values(likelihood, law, y):
+def test_continuous_distributions_also_at_impossible_values(likelihood, distribution, y):
     result = known(likelihood, y)
     assert_close(result[:, 0], result[:, 1])
     margin = 1e-3 * np.minimum(LEVELS, 1 - LEVELS)
-    assert (law.ppf(LEVELS - margin) <= result[:, 0]).all()
-    assert (result[:, 0] <= law.ppf(LEVELS + margin)).all()
+    assert (distribution.ppf(LEVELS - margin) <= result[:, 0]).all()
+    assert (result[:, 0] <= distribution.ppf(LEVELS + margin)).all()
 
 
 @pytest.mark.parametrize(
-    ("kind", "law", "parameters"),
+    ("kind", "distribution", "parameters"),
     [
         (pm.Poisson, stats.poisson, (np.geomspace(0.01, 1e5, 40),)),
         (pm.Binomial, stats.binom, (np.arange(1, 41), np.array(0.5))),
@@ -63,9 +63,9 @@ def test_continuous_laws_also_at_impossible_values(likelihood, law, y):
         (pm.Geometric, stats.geom, (np.geomspace(1e-3, 0.9, 40),)),
     ],
 )
-def test_counts_get_the_smallest_value_that_reaches_the_level(kind, law, parameters):
+def test_counts_get_the_smallest_value_that_reaches_the_level(kind, distribution, parameters):
     result = known(lambda **kw: kind("y", *parameters, **kw), [1] * 40)
-    assert_close(result, law(*parameters).ppf(LEVELS[:, None] - 1e-12))
+    assert_close(result, distribution(*parameters).ppf(LEVELS[:, None] - 1e-12))
 
 
 def test_masses_beside_densities():
@@ -126,9 +126,9 @@ def test_a_component_is_given_the_others(nu, y):
         return pm.MvStudentT("y", nu=nu, mu=np.zeros(3), scale=SCALE, **kw)
 
     result = known(likelihood, y).reshape(len(LEVELS), -1)
-    laws = [given_the_others(row, k, nu) for row in np.atleast_2d(y) for k in range(3)]
-    for found, law in zip(result.T, laws, strict=True):
-        assert_close(law.cdf(found), LEVELS, atol=2e-5)
+    distributions = [given_the_others(row, k, nu) for row in np.atleast_2d(y) for k in range(3)]
+    for found, distribution in zip(result.T, distributions, strict=True):
+        assert_close(distribution.cdf(found), LEVELS, atol=2e-5)
 
 
 def test_the_other_components_inform_the_parameters(rng):

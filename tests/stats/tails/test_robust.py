@@ -17,15 +17,15 @@ def discoveries(samples):
 def test_the_posterior_agrees_with_a_fine_grid_over_scale_and_shape(rng):
     excess = np.sort(stats.genpareto.rvs(0.2, size=200, random_state=rng))
     shape, scale = np.meshgrid(np.arange(0.002, 1.5, 0.004), np.geomspace(0.4, 2.5, 80))
-    law = stats.genpareto(shape[..., None], scale=scale[..., None])
-    to_mean_rate = -law.logsf(excess).sum(axis=-1) / 199
+    distribution = stats.genpareto(shape[..., None], scale=scale[..., None])
+    to_mean_rate = -distribution.logsf(excess).sum(axis=-1) / 199
     log_prior = stats.t.logpdf(shape * to_mean_rate, 3, scale=0.8)
-    weight = special.softmax(law.logpdf(excess).sum(axis=-1) + log_prior)
+    weight = special.softmax(distribution.logpdf(excess).sum(axis=-1) + log_prior)
     at = np.array([0.1, 3.0, 30.0, 300.0])
     found = gpd_posterior.pareto_posterior(
         excess, gpd_posterior.ShapePrior(0.8, allows_negative=False)
     )
-    assert_allclose(found.survival(at), np.tensordot(weight, law.sf(at), 2), rtol=0.002)
+    assert_allclose(found.survival(at), np.tensordot(weight, distribution.sf(at), 2), rtol=0.002)
     assert found.mean_shape == pytest.approx((weight * shape).sum(), rel=0.01)
     assert found.mean_scale == pytest.approx((weight * scale).sum(), rel=0.01)
 
@@ -38,10 +38,12 @@ def test_binning_many_excesses_changes_nothing_that_matters(rng, monkeypatch):
 
 
 def test_a_large_reference_gives_the_true_tail(rng):
-    law = stats.genpareto(0.25)
+    distribution = stats.genpareto(0.25)
     truth = np.array([0.1, 1e-3, 1e-5])
-    earlier = law.rvs(size=500_000, random_state=rng)
-    assert_allclose(ps.tail_prob(law.isf(truth), tail="robust", reference=earlier), truth, rtol=0.2)
+    earlier = distribution.rvs(size=500_000, random_state=rng)
+    assert_allclose(
+        ps.tail_prob(distribution.isf(truth), tail="robust", reference=earlier), truth, rtol=0.2
+    )
 
 
 def test_is_empirical_up_to_the_threshold(rng):
@@ -62,12 +64,14 @@ def test_how_extreme_the_outliers_are_does_not_affect_the_rest(rng):
 
 
 @pytest.mark.parametrize(
-    ("law", "most"),
+    ("distribution", "most"),
     [(stats.norm(), 0.05), (stats.laplace(), 0.05), (stats.t(8), 0.12), (stats.t(4), 0.12)],
     ids=["normal", "laplace", "t8", "t4"],
 )
-def test_clean_samples_seldom_raise_a_flag(rng, law, most):
-    assert discoveries(law.rvs(size=(300, 1000), random_state=rng)).any(axis=1).mean() <= most
+def test_clean_samples_seldom_raise_a_flag(rng, distribution, most):
+    assert (
+        discoveries(distribution.rvs(size=(300, 1000), random_state=rng)).any(axis=1).mean() <= most
+    )
 
 
 @pytest.mark.parametrize("planted", [10, 30, 50])
@@ -109,9 +113,13 @@ def test_few_points_and_large_clusters_need_no_option(rng, n, planted, sds, leas
     assert discoveries(samples)[:, :planted].mean() >= least
 
 
-@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1)], ids=["exponential", "lognormal"])
-def test_the_long_side_of_a_skewed_law_is_no_cluster(rng, law):
-    samples = (law.rvs(size=(200, 200), random_state=rng) - law.mean()) / law.std()
+@pytest.mark.parametrize(
+    "distribution", [stats.expon(), stats.lognorm(1)], ids=["exponential", "lognormal"]
+)
+def test_the_long_side_of_a_skewed_distribution_is_no_cluster(rng, distribution):
+    samples = (
+        distribution.rvs(size=(200, 200), random_state=rng) - distribution.mean()
+    ) / distribution.std()
     assert discoveries(samples).any(axis=1).mean() <= 0.1
 
 
