@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Tail
 from pymc_surprisal.api.tail_prob import tail_prob
 from pymc_surprisal.results.schema import group_keys, read_settings, reference_surprisals, tail_fits
 from pymc_surprisal.results.selection import Selection
@@ -124,4 +126,8 @@ def _of_reference(
         return at, empirical, np.full(at.size, np.nan)
     if method == "gpd" and "left_out" in reference.coords:
         sample = reference.values[~reference["left_out"].values.astype(bool)]
-    return at, empirical, tail_prob(at, tail=method, tail_fraction=fraction, reference=sample)
+    return (
+        at,
+        empirical,
+        tail_prob(at, tail=cast(Tail, method), tail_fraction=fraction, reference=sample),
+    )
