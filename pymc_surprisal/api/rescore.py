@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from pymc_surprisal.aliases import Scores
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.results import schema
 from pymc_surprisal.results.assemble import Prepared, Scored, build_scores
@@ -27,7 +28,7 @@ KEEP = _Keep.KEEP
 
 
 def rescore(
-    scores: xr.Dataset,
+    scores: Scores,
     *,
     tail: str | _Keep | None = KEEP,
     tail_fraction: float | _Keep | None = KEEP,
@@ -74,6 +75,7 @@ def rescore(
     >>> np.flatnonzero(ps.rescore(scores, fdr=0.05)["y_anomaly"])
     array([500])
     """
+    scores = schema.as_scores(scores)
     names = schema.scored_names(scores)
     given = {"tail": tail, "tail_fraction": tail_fraction, "by": by}
     given |= {"alpha": alpha, "fdr": fdr, "ci_prob": ci_prob}

@@ -5,13 +5,12 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import xarray as xr
-
+from pymc_surprisal.aliases import Scores
 from pymc_surprisal.results.netcdf import encode
-from pymc_surprisal.results.schema import read_record
+from pymc_surprisal.results.schema import as_scores
 
 
-def save(scores: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def save(scores: Scores, path: str | os.PathLike[str]) -> None:
     """Write scores to a netCDF file, keeping the labels that ``to_netcdf`` cannot.
 
     Those are time zones, periods, intervals, categories, nullable and mixed types, and a
@@ -39,7 +38,7 @@ def save(scores: xr.Dataset, path: str | os.PathLike[str]) -> None:
     ...     ps.load(f"{folder}/scores.nc").indexes["month"].dtype
     period[M]
     """
-    read_record(scores)
+    scores = as_scores(scores)
     # Resolved, so that a link keeps pointing at the file.
     target = Path(path).expanduser().resolve()
     _check_target(target)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_surprisal.aliases import Names
+from pymc_surprisal.aliases import Names, Scores
+from pymc_surprisal.results.schema import as_scores
 from pymc_surprisal.results.selection import EXPECTED, FIELDS, Selection, select
 from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
 from pymc_surprisal.utils.validate import check_positive_integer
@@ -19,7 +19,7 @@ _LONGEST_TUPLE = 8
 
 
 def summary(
-    scores: xr.Dataset, *, var_names: Names | None = None, top: int | None = 10
+    scores: Scores, *, var_names: Names | None = None, top: int | None = 10
 ) -> pd.DataFrame:
     """Tabulate the most surprising observations.
 
@@ -60,7 +60,7 @@ def summary(
     """
     if top is not None:
         check_positive_integer("top", top)
-    parts = [_top_rows(selection, top) for selection in select(scores, var_names)]
+    parts = [_top_rows(selection, top) for selection in select(as_scores(scores), var_names)]
     return join_ranked(parts, _COLUMNS, _RESERVED).iloc[:top]
 
 

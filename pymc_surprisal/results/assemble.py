@@ -1,6 +1,6 @@
 """From the surprisals of each variable to the scores Dataset."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,6 +34,8 @@ class Scored:
     assumed: Callable[[], xr.DataArray] | None = None
     # Results that only some calls produce, by suffix. Only those calls reserve their names.
     extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    # More of these, each left out if its name is taken: released programs may already use it.
+    optional_extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def check_request(
     observed: Mapping[str, xr.DataArray], settings: Settings, reference: xr.Dataset | None = None
 ) -> None:
     """Refuse what can be refused before the model is evaluated."""
-    _check_names({name: [data] for name, data in observed.items()}, {})
+    _claim_names({name: [data] for name, data in observed.items()}, {})
     for name, by in by_variable(narrow_by(settings.by, observed), observed).items():
         data = observed[name]
         if not data.size:
@@ -80,10 +82,11 @@ def assemble(
     by = narrow_by(settings.by, variables)
     settings = replace(settings, by=by, referenced=reference is not None)
     prepared = _prepare(variables, settings, reference)
-    _check_names(
+    taken = _claim_names(
         {name: [each.observed, each.surprisal] for name, each in variables.items()},
         {name: each.extra_suffixes for name, each in prepared.items()},
     )
+    prepared = {name: _with_optional_extras(name, each, taken) for name, each in prepared.items()}
     return build_scores(prepared, settings)
 
 
@@ -102,9 +105,10 @@ def build_scores(variables: Mapping[str, Prepared], settings: Settings) -> xr.Da
     return scores
 
 
-def _check_names(
+def _claim_names(
     arrays: Mapping[str, Iterable[xr.DataArray | None]], extras: Mapping[str, Iterable[str]]
-) -> None:
+) -> set[Hashable]:
+    """Return every name that the scores will use, and refuse any that two things need."""
     present = [array for several in arrays.values() for array in several if array is not None]
     labels = {label for array in present for label in (*array.dims, *array.coords)}
     taken = labels | set(arrays)
@@ -118,6 +122,14 @@ def _check_names(
                 "variables separately with var_names."
             )
         taken.update(needed)
+    return taken
+
+
+def _with_optional_extras(name: str, variable: Prepared, taken: set[Hashable]) -> Prepared:
+    """Add to a variable's extras the optional ones whose names are free."""
+    scored = variable.scored
+    free = {end: x for end, x in scored.optional_extras.items() if f"{name}_{end}" not in taken}
+    return replace(variable, scored=replace(scored, extras={**scored.extras, **free}))
 
 
 def _prepare(

@@ -17,7 +17,8 @@ from pymc_surprisal.utils.labels.joint_groups import joint_parts
 
 def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
     """Complete the keyword arguments that the user gave to ``score`` from a reference."""
-    record = schema.read_record(reference, "reference")
+    reference = schema.as_scores(reference, "reference")
+    record = schema.read_record(reference)
     earlier = schema.read_settings(reference)
     if earlier.density is None:
         raise ValueError(
@@ -35,6 +36,7 @@ def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
         "alpha": given.get("alpha", earlier.alpha),
         "fdr": given.get("fdr", None if "alpha" in given else earlier.fdr),
         "ci_prob": _given_or(given, "ci_prob", earlier.ci_prob),
+        **({} if earlier.side is None else {"side": given.get("side", earlier.side)}),
     }
 
 

@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Scores
 from pymc_surprisal.messages import listing
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR, TAIL_EXTRAS
 from pymc_surprisal.utils.labels.groupby import find_groups
 
-FORMAT_VERSION = 1
+# Version 2 adds `side`. Scores without one are still written as version 1, for older releases.
+FORMAT_VERSION = 2
 
 # The columns of `tail_fits`, and the suffixes of the variables that hold them with `by`.
 FIT_SUFFIXES = {
@@ -43,6 +45,26 @@ def reserved_names(name: str) -> list[str]:
     return [f"{name}_{suffix}" for suffix in _SUFFIXES]
 
 
+def as_scores(scores: Scores, argument: str = "scores") -> xr.Dataset:
+    """Return scores as a Dataset, also from a group of a DataTree, and refuse anything else."""
+    if isinstance(scores, xr.DataTree):
+        scores = _group_as_dataset(scores, argument)
+    read_record(scores, argument)
+    return scores
+
+
+def _group_as_dataset(group: xr.DataTree, argument: str) -> xr.Dataset:
+    holders = [node.relative_to(group) for node in group.descendants if SETTINGS_ATTR in node.attrs]
+    if holders and SETTINGS_ATTR not in group.attrs:
+        raise ValueError(
+            f"{argument} is a whole DataTree, with scores in {listing(holders)}. Pass the group "
+            f"itself, as in tree[{holders[0]!r}]."
+        )
+    # A group inherits the labels of all its parents' dims, also of those that it does not use.
+    own, whole = group.to_dataset(inherit=False), group.to_dataset()
+    return whole.drop_dims([dim for dim in whole.dims if dim not in own.dims])
+
+
 def write_record(settings: Settings, extras: Mapping[str, Iterable[str]], cutoff: float) -> str:
     """The JSON attr, which also holds the None and booleans that netCDF cannot.
 
@@ -56,7 +78,10 @@ def write_record(settings: Settings, extras: Mapping[str, Iterable[str]], cutoff
     record |= {"by": by, "variables": names, "cutoff": cutoff}
     if produced := {name: list(suffixes) for name, suffixes in extras.items() if suffixes}:
         record["extras"] = produced
-    return json.dumps({"format_version": FORMAT_VERSION, **record}, default=lambda x: x.item())
+    version = 1 if settings.side is None else FORMAT_VERSION
+    if version == 1:
+        del record["side"]
+    return json.dumps({"format_version": version, **record}, default=lambda x: x.item())
 
 
 def read_record(scores: xr.Dataset, argument: str = "scores") -> dict[str, Any]:
@@ -84,7 +109,7 @@ def read_record(scores: xr.Dataset, argument: str = "scores") -> dict[str, Any]:
             f"{argument} has format version {record['format_version']}, newer than version "
             f"{FORMAT_VERSION}, which this pymc_surprisal reads. Upgrade pymc-surprisal."
         )
-    return record
+    return {"side": None} | record
 
 
 def scored_names(scores: xr.Dataset) -> list[str]:
@@ -130,6 +155,24 @@ def tail_extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     """The extras that the tail depends on, which therefore must not have been dropped."""
     recorded = recorded_extras(scores, name)
     return {end: _require(scores, f"{name}_{end}") for end in TAIL_EXTRAS if end in recorded}
+
+
+def residuals_of(scores: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """Return a variable's residuals, and the lower and upper ends of the range of each.
+
+    A value that is exact has no range, and all three are equal. An effect's residual is its z.
+    """
+    known = extras(scores, name)
+    residual = known.get("residual", known.get("z"))
+    if residual is None:
+        raise ValueError(
+            f"The scores of {name!r} have no residuals. Compute them with residuals=True, in "
+            "score or hampel, and keep them when selecting variables."
+        )
+    if "residual_lower" not in recorded_extras(scores, name):
+        return residual, residual, residual
+    lower, upper = (_require(scores, f"{name}_residual_{end}") for end in ("lower", "upper"))
+    return residual, lower, upper
 
 
 def recorded_by(scores: xr.Dataset, name: str) -> list[str | None] | None:
@@ -191,8 +234,8 @@ def reference_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray | None:
 def _require(scores: xr.Dataset, variable: str) -> xr.DataArray:
     if variable not in scores.variables:
         raise ValueError(
-            f"The scores have lost the variable {variable!r}, which describes their tail. Keep "
-            "it when selecting variables."
+            f"The scores have lost the variable {variable!r}, which is needed here. Keep it "
+            "when selecting variables."
         )
     return scores[variable]
 

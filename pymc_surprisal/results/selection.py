@@ -26,6 +26,10 @@ FIELDS = (
 )
 # What there is one of for each value of the data.
 EXPECTED = ("expected", "expected_lower", "expected_upper")
+RESIDUAL_FIELDS = (
+    *("residual", "residual_lower", "residual_upper"),
+    *("fitted", "expected_mean", "zero_prob", "censored"),
+)
 
 
 @dataclass(frozen=True)
@@ -173,7 +177,7 @@ def select(
 
 
 def _own_part(scores: xr.Dataset, name: str) -> xr.Dataset:
-    wanted = [name, *(f"{name}_{field}" for field in FIELDS + EXPECTED)]
+    wanted = [name, *(f"{name}_{field}" for field in (*FIELDS, *EXPECTED, *RESIDUAL_FIELDS))]
     # A name that this call did not reserve may be another variable's, or the user's.
     ours = {name, *reserved_names(name), *(f"{name}_{end}" for end in extras(scores, name))}
     part = scores[[key for key in wanted if key in ours and key in scores.data_vars]]

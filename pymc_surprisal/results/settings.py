@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_surprisal.aliases import Density
+from pymc_surprisal.aliases import Density, Side
 from pymc_surprisal.stats.tails.defaults import (
     DEFAULT_FRACTIONS,
     check_probability,
@@ -12,6 +12,7 @@ from pymc_surprisal.stats.tails.defaults import (
     fraction_for,
 )
 from pymc_surprisal.utils.labels.groupby import by_parts
+from pymc_surprisal.utils.validate import check_option
 
 NO_SINGLE_DENSITY = (
     "density='mean_log' belongs to no single distribution, so it has no tail='assumed'; "
@@ -36,6 +37,7 @@ class Settings:
     alpha: float = 0.01
     fdr: float | None = None
     ci_prob: float | None = None
+    side: Side | None = None
     referenced: bool = False  # whether the tail comes from earlier scores
     bandwidth: int | None = None  # only for hampel
 
@@ -48,6 +50,8 @@ class Settings:
                 # A float32 would give other results than it does after saving and loading.
                 object.__setattr__(self, argument, float(value))
         describe_by(self.by)
+        if self.side is not None:
+            check_option("side", self.side, ["high", "low"])
         if self.tail in DEFAULT_FRACTIONS:
             self.check_level(self.tail)
         if self.tail == "assumed" and self.obstacle_to_assumed:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_surprisal as ps
+from pymc_surprisal.results import schema
 
 
 @pytest.fixture
@@ -116,3 +117,12 @@ def test_new_groups_must_have_the_references_size(score, with_extras, rng, size,
     reference = score(with_extras(rng.normal(size=300), group_size=np.full(300, 24)))
     scores = score(with_extras(np.zeros(1), group_size=[size]), reference)
     assert ps.rescore(scores)["y_tail_prob"].attrs["tail"] == method
+
+
+def test_an_optional_extra_gives_way_to_a_users_name(score, standard_normal):
+    data = xr.DataArray([0.0, 1.0], dims="obs")
+    scored = replace(standard_normal(data), optional_extras={"censored": data.astype("int8")})
+    assert_array_equal(ps.rescore(score(scored))["y_censored"], [0, 1])
+    both = score({"y": scored, "y_censored": data + 5})
+    assert_array_equal(ps.rescore(both)["y_censored"], [5, 6])
+    assert "censored" not in schema.extras(both, "y")

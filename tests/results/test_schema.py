@@ -59,7 +59,7 @@ def test_version_1_is_written(version_1):
 @pytest.mark.parametrize(
     ("attrs", "message"),
     [
-        ({"surprisal_settings": '{"format_version": 2}'}, "version 2, newer.*Upgrade"),
+        ({"surprisal_settings": '{"format_version": 3}'}, "version 3, newer.*Upgrade"),
         ({"surprisal_settings": "{"}, "damaged"),
         ({}, "not a result of score"),
     ],
@@ -116,3 +116,12 @@ def test_groups_are_read_by_their_text_labels(score, panel):
     )
     assert schema.group_keys(score(panel), "y") is None
     assert schema.reference_surprisals(scores, "y") is None
+
+
+def test_a_group_of_a_tree_keeps_the_labels_it_uses_and_no_others(score, panel):
+    scores = score(panel)
+    root = xr.Dataset(coords={"site": panel["site"].values, "chain": [0, 1]})
+    tree = xr.DataTree.from_dict({"/": root, "checks/scores": scores})
+    assert_identical(schema.as_scores(tree["checks/scores"]), scores)
+    with pytest.raises(ValueError, match=r"whole DataTree.*tree\['checks/scores'\]"):
+        schema.as_scores(tree)
