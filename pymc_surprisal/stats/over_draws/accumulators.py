@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_surprisal.stats.over_draws import psis
-from pymc_surprisal.stats.over_draws.weights import log_sum_rows
+from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
 
 
 class Accumulator(Protocol):
