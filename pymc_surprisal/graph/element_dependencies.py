@@ -1,7 +1,10 @@
 """Which elements of a parameter each element of a result depends on.
 
 The answer is a list of *layers*: arrays that broadcast to the result, and hold a flat position in
-the parameter or -1. It is None where an element depends on many, or the way is not understood.
+the parameter or -1. For ``u[[2, 0]] + u[[1, 1]]`` the layers are ``[2, 0]`` and ``[1, 1]``. The
+answer is None where an element depends on many, or an operation has no rule here.
+
+A Jacobian would not do: it is dense, zero by accident at some values, and undefined for integers.
 """
 
 from collections.abc import Sequence
@@ -32,8 +35,8 @@ class _Tangled(Exception):
     """Too many elements meet, or an operation has no rule."""
 
 
-def reach(dry_run: DryRun, output: Variable, parameter: Variable) -> Layers | None:
-    """Follow the parameter's elements through the surveyed graph to one of its variables."""
+def elements_behind(dry_run: DryRun, output: Variable, parameter: Variable) -> Layers | None:
+    """Return the layers of the parameter's elements that each element of ``output`` uses."""
     if parameter not in dry_run.shapes:
         return []
     numbers = np.arange(dry_run.size(parameter), dtype=np.int32)
@@ -47,6 +50,9 @@ def reach(dry_run: DryRun, output: Variable, parameter: Variable) -> Layers | No
     return found.get(output, [])
 
 
+reach = elements_behind
+
+
 def _layers_or_none(dry_run: DryRun, result: Variable, given: list[Layers | None]) -> Layers | None:
     inputs = [layers for layers in given if layers is not None]
     if len(inputs) < len(given) or result in dry_run.ragged:
@@ -58,6 +64,7 @@ def _layers_or_none(dry_run: DryRun, result: Variable, given: list[Layers | None
 
 
 def _through(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
+    """Return the layers of an operation's result, from those of each of its inputs."""
     node, op = result.owner, result.owner.op
     only_first = not any(inputs[1:]) and all(each in dry_run.known for each in node.inputs[1:])
     if isinstance(op, Elemwise):
@@ -88,7 +95,7 @@ def _through(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
 
 
 def _elementwise(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
-    """A term that is switched off or multiplied by zero in every draw does not count."""
+    """Join the inputs' layers, less what is switched off or multiplied by zero in every draw."""
     op, masks = node.op.scalar_op, [np.array(True)] * len(inputs)
     known = [np.asarray(dry_run.known[x]) != 0 for x in node.inputs if x in dry_run.known]
     if isinstance(op, scalar.Switch) and node.inputs[0] in dry_run.known:
@@ -103,6 +110,7 @@ def _elementwise(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
 
 
 def _reduced(layer: np.ndarray, axes: Sequence[int]) -> Layers:
+    """Remove these axes, with a layer for each distinct element that lay along them."""
     moved = np.moveaxis(layer, list(axes), range(-len(axes), 0))
     ordered = np.sort(moved.reshape(*moved.shape[: layer.ndim - len(axes)], -1))
     ordered[np.diff(ordered, prepend=-1) == 0] = -1
@@ -113,6 +121,7 @@ def _reduced(layer: np.ndarray, axes: Sequence[int]) -> Layers:
 
 
 def _product(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
+    """Follow elements through a matrix product, in which the zeros of the data cut them off."""
     layers = []
     # Both factors get the axes (..., row, inner, column).
     for own, other, new_axis, other_axis in ((0, 1, -1, -3), (1, 0, -3, -1)):
@@ -130,6 +139,7 @@ def _product(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
 
 
 def _blockwise(result: Variable, inputs: list[Layers]) -> Layers:
+    """Let each block of the result, such as a matrix of a batch, use all of its inputs' blocks."""
     batch = result.owner.op.batch_ndim(result.owner)
     reduced = [
         x for each in inputs for layer in each for x in _reduced(layer, range(batch, layer.ndim))
@@ -138,6 +148,7 @@ def _blockwise(result: Variable, inputs: list[Layers]) -> Layers:
 
 
 def _joined(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
+    """Concatenate the parts' layers, with -1 for a part that has fewer."""
     is_join = isinstance(node.op, Join)
     axis, parts = compat.join_parts(node, dry_run.known) if is_join else (0, node.inputs)
     inputs, shapes = inputs[-len(parts) :], [dry_run.shapes[part] or (1,) for part in parts]
@@ -150,6 +161,7 @@ def _joined(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
 
 
 def _as_index(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
+    """Follow the elements of a discrete parameter that serves as an index, as in ``mu[k]``."""
     indices = compat.advanced_indices(result.owner, dry_run.known) or []
     arrays = {axis: entry for axis, entry in enumerate(indices) if not isinstance(entry, slice)}
     after = result.ndim - min(arrays) - max(array.ndim for array in arrays.values())
@@ -157,10 +169,12 @@ def _as_index(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers
 
 
 def _padded(layer: np.ndarray, after: int, ndim: int) -> np.ndarray:
+    """Add ``after`` axes on the right, and on the left as many as it takes to have ``ndim``."""
     return layer.reshape((1,) * (ndim - layer.ndim - after) + layer.shape + (1,) * after)
 
 
 def _distinct(layers: Layers) -> Layers:
+    """Drop repeated layers, and pack the rest together if they are many."""
     kept: Layers = []
     for layer in map(np.asarray, layers):
         if not any(layer is other or np.array_equal(layer, other) for other in kept):

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import run_dry
-from pymc_surprisal.graph.element_dependencies import reach
+from pymc_surprisal.graph.element_dependencies import elements_behind
 from pymc_surprisal.graph.rewrite import depends_on, has_dims, op_of, rewritten, substitute
 from pymc_surprisal.graph.tiles.program import Program
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
@@ -72,7 +72,7 @@ def independent_prior(name: str, example: np.ndarray, parameters: ParameterDraws
     draws = parameters.draws(list(explicit_graph_inputs(rv)), f"the prior of {name!r}")
     present = np.ones(example.shape, dtype=bool)
     graph = LogpGraph(Pointwise(value, logp, rv, tuple(range(value.ndim)), present), example, {})
-    layers = reach(graph.dry_run(graph.logp, draws, candidate=True), graph.logp, value)
+    layers = elements_behind(graph.dry_run(graph.logp, draws, candidate=True), graph.logp, value)
     numbers = np.arange(example.size).reshape(example.shape)
     if layers is None or any(((layer != numbers) & (layer >= 0)).any() for layer in layers):
         return None

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor import TensorType
 
 from pymc_surprisal.graph.dry_run import run_dry
-from pymc_surprisal.graph.element_dependencies import Layers, reach
+from pymc_surprisal.graph.element_dependencies import Layers, elements_behind
 from pymc_surprisal.graph.rewrite import depends_on
 from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.model.effects.conditional_prior import Draws, Prior, independent_prior
@@ -92,7 +92,7 @@ def _candidates(
     has_several = np.count_nonzero(units.is_fitted) > 1
     for x in graph.parameters:
         if not (fresh is None or fresh[x.name].any()) or not (
-            layers := reach(dry_run, graph.logp, x)
+            layers := elements_behind(dry_run, graph.logp, x)
         ):
             continue
         if fresh is None and has_several and all(layer.size == 1 for layer in layers):
@@ -135,7 +135,7 @@ def _is_used_elsewhere(
         return ~used
     dry_run = run_dry(terms, {each: v[..., 0] for each, v in inputs.items()}, set(inputs))
     for term in terms:
-        if (layers := reach(dry_run, term, x)) is None:
+        if (layers := elements_behind(dry_run, term, x)) is None:
             return ~used
         for layer in layers:
             used[layer[layer >= 0]] = True
