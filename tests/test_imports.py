@@ -15,14 +15,14 @@ ARRAYS = {"utils", "stats", "results"}
 # In the order of the table in docs/contributing.md.
 ALLOWED = {
     "utils": set(),
-    "graph": PYMC,
+    "graph": {*PYMC, "utils"},
     "stats": {"utils"},
     "model": {*PYMC, "utils", "graph", "stats"},
     "results": {"utils", "stats"},
     "pipeline": {*PYMC, *ARRAYS, "model"},
     "refitting": {*PYMC, *ARRAYS, "graph", "model", "pipeline", "arviz"},
     "api": {*PYMC, *ARRAYS, "model", "pipeline", "refitting"},
-    "plots": {*ARRAYS, "matplotlib"},
+    "plots": {*ARRAYS, "api", "matplotlib"},
 }
 # A folder of `model` may import those before it.
 MODEL_LAYERS = ["variables", "bambi", "inputs", "likelihood", "effects", "observations"]
