@@ -18,12 +18,15 @@ class Builder:
     def __init__(self) -> None:
         self.observations = Step(None, (), (1,), by_observation=True, by_draw=False)
         self.candidate = Step(None, (), (1,), by_observation=True, by_draw=False, by_candidate=True)
-        self.effect = Step(None, (), (1,), by_observation=True, by_draw=True, by_candidate=True)
         self._ranges: dict[tuple[int, int], Step] = {}
 
     def source(self, shape: tuple[int, ...]) -> Step:
         """Make an input that has a value of this shape for each draw."""
         return Step(None, (), shape, by_observation=False, by_draw=True)
+
+    def effect(self) -> Step:
+        """Make an input that has a candidate value for each observation and draw."""
+        return Step(None, (), (1,), by_observation=True, by_draw=True, by_candidate=True)
 
     def apply(self, function: Kernel, *inputs: Step) -> Step:
         """Make a step that broadcasts its inputs against each other."""

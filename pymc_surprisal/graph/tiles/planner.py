@@ -6,7 +6,7 @@ the summed axis, an indexing operation at the positions that it would have picke
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -26,8 +26,8 @@ class Planner:
     """Plans ``output``, taking the ``supplied`` variables as inputs with one value for each draw.
 
     With ``trial = (value, observed)``, each observation is scored at a trial value in place of its
-    own, while all the others stay as observed. With ``effect = (parameter, owned)``, each also gets
-    trial values for the one element of that parameter whose flat position ``owned`` gives.
+    own, while all the others stay as observed. For each ``(parameter, owned)`` in ``effects``, it
+    also gets candidate values for the element of that parameter whose flat position is ``owned``.
     """
 
     def __init__(
@@ -36,16 +36,17 @@ class Planner:
         dry_run: DryRun,
         supplied: Collection[Variable],
         candidate: tuple[Variable, np.ndarray] | None = None,
-        effect: tuple[Variable, np.ndarray] | None = None,
+        effects: Sequence[tuple[Variable, np.ndarray]] = (),
     ) -> None:
         self.dry_run, self.build = dry_run, Builder()
         self.sources: dict[Variable, Step] = {}
-        self._supplied, self._candidate, self._effect = supplied, candidate, effect
+        self._supplied, self._candidate, self._effects = supplied, candidate, effects
+        self.effect_inputs = [self.build.effect() for _ in effects]
         self._planned: dict[tuple[Variable, Index], Step] = {}
         self._requests: Counter[Variable] = Counter()
         self._small = min(_SMALL, dry_run.size(output) // 2)
         self.follows_candidate = dry_run.descendants(
-            *(each[0] for each in (candidate, effect) if each)
+            *(each[0] for each in (candidate, *effects) if each)
         )
         self._own = self.build.unravel(dry_run.shapes[output])
         self.result = self.at(output, self._own)
@@ -82,12 +83,15 @@ class Planner:
         return (by_observation and is_small) or self._requests[variable] > _MOST_REQUESTS
 
     def _with_effect(self, variable: Variable, index: Index, drawn: Step) -> Step:
-        if not (self._effect and variable is self._effect[0]):
-            return drawn
-        numbers = np.arange(self.dry_run.size(variable)).reshape(self.dry_run.shapes[variable])
-        owned = self.build.look_up(self._effect[1].ravel(), (self.build.observations,))
-        is_own = self.build.apply(np.equal, self.build.look_up(numbers, index), owned)
-        return self.build.apply(np.where, is_own, self.build.effect, drawn)
+        """Put the candidate values of an observation's effects in place of their draws."""
+        build, values = self.build, drawn
+        for (parameter, owned), candidate in zip(self._effects, self.effect_inputs, strict=True):
+            if parameter is variable:
+                shape = self.dry_run.shapes[variable]
+                asked = build.look_up(np.arange(self.dry_run.size(variable)).reshape(shape), index)
+                own = build.look_up(owned.ravel(), (build.observations,))
+                values = build.apply(np.where, build.apply(np.equal, asked, own), candidate, values)
+        return values
 
     def _candidate_value(self, observed: np.ndarray, index: Index) -> Step:
         if index == self._own:

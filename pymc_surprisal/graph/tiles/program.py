@@ -38,10 +38,10 @@ class Program:
         parameters: Sequence[Variable],
         compile_kwargs: Mapping[str, Any],
         candidate: tuple[Variable, np.ndarray] | None = None,
-        effect: tuple[Variable, np.ndarray] | None = None,
+        effects: Sequence[tuple[Variable, np.ndarray]] = (),
         may_plan: bool = True,
     ) -> None:
-        tried = [each[0] for each in (candidate, effect) if each]
+        tried = [each[0] for each in (candidate, *effects) if each]
         left = left_to_pytensor(
             output,
             dry_run,
@@ -50,7 +50,7 @@ class Program:
         )
         if not left.isdisjoint(tried):
             raise NotPointwise
-        plan = Planner(output, dry_run, left | set(parameters), candidate, effect)
+        plan = Planner(output, dry_run, left | set(parameters), candidate, effects)
         outputs = [variable for variable in plan.sources if variable not in parameters]
         # Options are passed on even with nothing to compile, so that a wrong one is never ignored.
         self._compiled = (
@@ -66,12 +66,13 @@ class Program:
             plan.build.candidate,
             plan.result,
         )
-        self._effect = plan.build.effect
+        self._effects = plan.effect_inputs
 
         every_step = _count_uses(plan.result)
         per_tile = [step for step in every_step if step.by_observation]
         per_candidate = [step for step in per_tile if step.by_candidate]
-        self.candidate, self.effect = candidate, effect
+        self.candidate, self.effects = candidate, effects
+        self.effect = effects[0] if effects else None
         self._per_block = [
             step for step in _feeding(per_tile, plan.result) if not step.by_observation
         ]
@@ -109,7 +110,7 @@ class Program:
             }
             shared = {step: read_only(run(step, done)) for step in self._per_block}
         return partial(
-            self._for_candidates if self.candidate or self.effect else self._at_observations,
+            self._for_candidates if self.candidate or self.effects else self._at_observations,
             shared,
             len(draws),
         )
@@ -129,11 +130,12 @@ class Program:
             fixed = {step: read_only(run(step, done)) for step in self._per_observation}
 
         def at_values(
-            rows: np.ndarray, values: np.ndarray | None, effects: np.ndarray | None = None
+            rows: np.ndarray, values: np.ndarray | None, *effects: np.ndarray
         ) -> np.ndarray:
             """Trial values and effects are one for each row, or one for each row and draw."""
             done = {**shared, **{step: _rows_of(array, rows) for step, array in fixed.items()}}
-            for step, tried in ((self._candidate, values), (self._effect, effects)):
+            steps = self._candidate, *self._effects
+            for step, tried in zip(steps, (values, *effects), strict=True):
                 if tried is not None:
                     done[step] = read_only(tried.reshape(len(rows), -1))
             return self._tile(done, (len(rows), n_draws))
@@ -207,12 +209,10 @@ def _last_draw(
 ) -> np.ndarray:
     draws = range(program.n_draws - 1, program.n_draws)
     tile = program.at_draws(draws, observations, lambda: None)(observations)
-    if program.candidate or program.effect:
-        values = effects = None
+    if program.candidate or program.effects:
+        values = None
         if program.candidate:
             values = program.candidate[1].ravel()[observations]
-        if program.effect:
-            parameter, owned = program.effect
-            effects = np.ravel(last[parameter])[owned.ravel()[observations]]
-        tile = tile(np.arange(len(observations)), values, effects)
+        effects = [np.ravel(last[x])[owned.ravel()[observations]] for x, owned in program.effects]
+        tile = tile(np.arange(len(observations)), values, *effects)
     return tile[:, 0]

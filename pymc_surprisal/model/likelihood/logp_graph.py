@@ -1,7 +1,7 @@
 """The finished log-density graph of one observed variable, and the programs made from it."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -68,16 +68,18 @@ class LogpGraph:
         *,
         candidate: bool,
         mark_invalid: bool = False,
+        effects: Sequence[tuple[Variable, np.ndarray]] = (),
         effect: tuple[Variable, np.ndarray] | None = None,
     ) -> Program | None:
         """Return the program, or None if it is to take trial values or effects and cannot.
 
         If ``draws`` has the value too, each draw is judged on data of its own.
         """
-        key = candidate, mark_invalid, effect and effect[0], self.pointwise.value in draws
+        effects = [effect] if effect else effects
+        key = candidate, mark_invalid, tuple(x for x, _ in effects), self.pointwise.value in draws
         if key not in self._programs:
             logp = self.checked(draws, np.nan if mark_invalid else -np.inf)
-            self._programs[key] = self._planned(logp, draws, candidate, effect)
+            self._programs[key] = self._planned(logp, draws, candidate, effects)
         program = self._programs[key]
         return program and program.with_draws(draws)
 
@@ -86,13 +88,13 @@ class LogpGraph:
         logp: Variable,
         draws: Mapping[Variable, np.ndarray],
         candidate: bool,
-        effect: tuple[Variable, np.ndarray] | None,
+        effects: Sequence[tuple[Variable, np.ndarray]],
     ) -> Program | None:
         """Plan a checked graph, and leave all of it to PyTensor if that gives other values."""
         value = self.pointwise.value
         dry_run, data = self.dry_run(logp, draws, candidate), (value, self.data)
         parameters = self.parameters + [value] * (value in draws)
-        options = parameters, self.compile_kwargs, data if candidate else None, effect
+        options = parameters, self.compile_kwargs, data if candidate else None, effects
         try:
             program = Program(logp, dry_run, *options)
             observations = np.flatnonzero(self.pointwise.present)
