@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_surprisal import memory
+from pymc_surprisal.utils import memory
 
 VERSION_1 = {
     "memory/memory.limit_in_bytes": "9000",

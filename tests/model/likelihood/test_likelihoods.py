@@ -146,17 +146,15 @@ def test_likelihood(rng, kind):
         (lambda a: pm.StudentT.dist(nu=20 * a), lambda a: stats.t(20 * a), 40.0),
     ],
 )
-def test_censored_far_out_in_the_tail(rng, distribution, scipy_dist, upper):
+def test_censored_far_out_in_the_tail(rng, distribution, scipy_distribution, upper):
     y = np.array([0.125, 1.0, upper])
     model, idata, a = one_parameter(
         rng,
         y,
         lambda a, **kw: pm.Censored("y", distribution(a), lower=0.125, upper=np.array(upper), **kw),
     )
-    distribution = scipy_dist(a)
-    log_density = np.hstack(
-        [distribution.logcdf(y[0]), distribution.logpdf(y[1]), distribution.logsf(y[2])]
-    )
+    exact = scipy_distribution(a)
+    log_density = np.hstack([exact.logcdf(y[0]), exact.logpdf(y[1]), exact.logsf(y[2])])
     with pytest.warns(ps.SurprisalWarning, match="units of the data.*`by=`"):
         assert_close(surprisal(idata, model), predictive(log_density))
 

@@ -16,11 +16,11 @@ import pytest
 import xarray as xr
 from fits import around, arviz_loo, assert_close, fitted, idata_from, regression, score, surprisal
 from scipy import stats
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_surprisal.pipeline import options
 from pymc_surprisal.stats.over_draws.accumulators import LeaveOneOut
-from pymc_surprisal.utils.parallel import chunks
+from pymc_surprisal.utils.parallel import chunks, workers
 from pymc_surprisal.utils.parallel.workers import Workers
 
 
@@ -59,11 +59,14 @@ def test_the_progress_bar_shows_only_when_asked(rng, monkeypatch):
 
 def test_threads_run_with_one_blas_thread_and_restore_it():
     def blas_threads(*_):
-        return [each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]]
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    before = blas_threads()
-    assert list(Workers(2, None, None).silent().run(blas_threads, [0], "")) == [[1] * len(before)]
-    assert blas_threads() == before
+    workers._blas.cache_clear()  # Other tests may have loaded a BLAS since it was filled.
+    with threadpool_limits(3, user_api="blas"):
+        if blas_threads() != {3}:
+            pytest.skip("needs a BLAS whose threads can be set")
+        assert list(Workers(2, None, None).silent().run(blas_threads, [0], "")) == [{1}]
+        assert blas_threads() == {3}
 
 
 @pytest.fixture
