@@ -12,8 +12,8 @@ from pymc_surprisal.messages import listing
 from pymc_surprisal.results.schema import recorded_by, stored_keys
 from pymc_surprisal.results.selection import Selection, select
 from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
-from pymc_surprisal.utils.labels.align import only_counts
 from pymc_surprisal.utils.labels.groupby import find_groups
+from pymc_surprisal.utils.labels.lookup import is_numbering
 from pymc_surprisal.utils.labels.time_order import Order, find_order
 
 _COLUMNS = ("start", "end", "n_flagged", "peak", "surprisal", "tail_prob")
@@ -98,7 +98,7 @@ def _default_time(selection: Selection) -> Hashable:
     """The main dim, unless that only numbers rows whose dates are beside it, as in Bambi."""
     dim = selection.main_dim(selection.dims)
     dates = selection.dates_beside(dim)
-    return dates if dates is not None and only_counts(selection.whole.get_index(dim)) else dim
+    return dates if dates is not None and is_numbering(selection.whole.get_index(dim)) else dim
 
 
 def _runs(selection: Selection, order: Order, gap: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_surprisal.graph.element_dependencies import Layers, reach
+from pymc_surprisal.graph.element_dependencies import Layers, elements_behind
 from pymc_surprisal.graph.forward_sample import sample
 from pymc_surprisal.graph.rewrite import depends_on, op_of
 from pymc_surprisal.messages import NewDataWarning, warn
@@ -19,8 +19,8 @@ from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import ParameterDraws
 from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import pointwise_density
-from pymc_surprisal.model.variables.coords import as_index, is_numbering
 from pymc_surprisal.model.variables.observed import observed_names, read_observed
+from pymc_surprisal.utils.labels.lookup import as_index, is_numbering
 
 
 class NewRowDraws(ParameterDraws):
@@ -35,7 +35,7 @@ class NewRowDraws(ParameterDraws):
         self.fresh: dict[str, np.ndarray] = {}
         """For each parameter that was read, the elements that are drawn from the prior."""
         self.require(graph.parameters, f"the likelihood of {graph.name!r}")
-        self._reach = self._reach_in(graph, self)
+        self._elements = self._elements_in(graph, self)
         self._own = {x.name for x in graph.parameters if self._is_one_for_each_row(x)}
 
     def _stored(self, name: str) -> np.ndarray:
@@ -77,7 +77,7 @@ class NewRowDraws(ParameterDraws):
 
     def _check_rows(self, name: str, stored: xr.DataArray, has_unseen: bool) -> None:
         """The draws of a latent that runs along the rows hold only for the very same rows."""
-        layers, coords = self._reach.get(name, []), self.to_score.value_graphs.coords
+        layers, coords = self._elements.get(name, []), self.to_score.value_graphs.coords
         along = [dim for dim in self.describe(name).dims if dim in self._dims]
         named = [
             dim
@@ -104,19 +104,19 @@ class NewRowDraws(ParameterDraws):
         rows = self._fitted_shape or self._graph.data.shape
         if size < 2 or not (shares_a_dim or size in (*rows, prod(rows))):
             return False
-        is_tangled = self._reach.get(name, []) is None
+        is_tangled = self._elements.get(name, []) is None
         return is_tangled or independent_prior(name, self._example(name, self), self) is None
 
     def _is_one_for_each_row(self, x: Variable) -> bool:
         size = self.posterior.first_draw(x.name).size
-        if size < 2 or not self._reach[x.name]:
+        if size < 2 or not self._elements[x.name]:
             return False
         if not _is_indexed(self._graph, x):
             shape = self._graph.pointwise.present.shape
             follows_rows = prod(shape) > 1 or size != prod(self.describe(x.name).shape)
             return (
                 follows_rows
-                and _is_one_to_one(self._reach[x.name], shape)
+                and _is_one_to_one(self._elements[x.name], shape)
                 and self._had_one_each(size)
             )
         # An index may point to groups or to rows, which only the fitted data can tell.
@@ -125,7 +125,7 @@ class NewRowDraws(ParameterDraws):
         if not (self.to_score.fitted and _can_recover(self.to_score.fitted)):
             return False
         graph, parameters = self._fitted_graph()
-        layers = self._reach_in(graph, parameters)[x.name]
+        layers = self._elements_in(graph, parameters)[x.name]
         return _is_one_to_one(layers, graph.pointwise.present.shape)
 
     def _had_one_each(self, size: int) -> bool:
@@ -151,10 +151,12 @@ class NewRowDraws(ParameterDraws):
             fitted
         )
 
-    def _reach_in(self, graph: LogpGraph, parameters: ParameterDraws) -> dict[str, Layers | None]:
+    def _elements_in(
+        self, graph: LogpGraph, parameters: ParameterDraws
+    ) -> dict[str, Layers | None]:
         examples = {x: self._example(x.name, parameters)[..., None] for x in graph.parameters}
         dry_run = graph.dry_run(graph.logp, examples, candidate=False)
-        return {x.name: reach(dry_run, graph.logp, x) for x in graph.parameters}
+        return {x.name: elements_behind(dry_run, graph.logp, x) for x in graph.parameters}
 
     def _example(self, name: str, parameters: ParameterDraws) -> np.ndarray:
         """Plausible values of the right shape, from which to learn the shapes in a graph."""

@@ -13,7 +13,7 @@ from pymc_surprisal.messages import listing
 from pymc_surprisal.model.inputs.consistency import data_used_by
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.set_data import changed_containers
-from pymc_surprisal.model.variables.coords import is_numbering
+from pymc_surprisal.utils.labels.lookup import is_numbering
 
 WAY_OUT = (
     "Draw it for the new rows first, with `gp.conditional` for a GP and "

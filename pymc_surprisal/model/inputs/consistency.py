@@ -12,14 +12,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_surprisal.messages import DensityWarning, PosteriorWarning, listing, warn
 from pymc_surprisal.model.variables.coords import (
     Labels,
-    as_index,
-    have_same_labels,
     labelled,
     labels_if_equal,
 )
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
 from pymc_surprisal.model.variables.value_graph import ValueGraphs
+from pymc_surprisal.utils.labels.lookup import as_index, have_same_labels
 
 
 class DataChanged(ValueError):

@@ -4,7 +4,6 @@ import json
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from pymc.distributions import Categorical
@@ -15,9 +14,11 @@ from pymc_surprisal.graph.rewrite import op_of
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi.adapter import OBSERVATION_DIM
+from pymc_surprisal.model.bambi.row_labels import with_frame_index
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.set_data import containers_of
-from pymc_surprisal.model.variables.coords import is_numbering
+from pymc_surprisal.utils.labels.convert import as_coordinate_values
+from pymc_surprisal.utils.labels.lookup import is_numbering
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def with_covariates(
     to_score: DataToScore, arrays: Sequence[xr.DataArray], wanted: CovariateChoice
 ) -> list[xr.DataArray]:
     """Attach the wanted columns to each array of observations that they lie along."""
-    arrays = [each.assign_coords(_row_labels(to_score, each)) for each in arrays]
+    arrays = [with_frame_index(each, to_score.frame) for each in arrays]
     taken = {name for each in arrays for name in (each.name, *each.dims, *each.coords)}
     columns, fitting = _columns(to_score), []
     names = [*wanted.names, *wanted.if_found, *(_predictors(to_score) if wanted.everything else ())]
@@ -71,7 +72,9 @@ def _predictors(to_score: DataToScore) -> list[str]:
 
 def _column(to_score: DataToScore, name: str) -> xr.DataArray:
     if to_score.frame is not None:
-        return xr.DataArray(_plain(pd.Index(to_score.frame[name])), dims=OBSERVATION_DIM)
+        return xr.DataArray(
+            as_coordinate_values(pd.Index(to_score.frame[name])), dims=OBSERVATION_DIM
+        )
     if to_score.fit.model is None:
         return to_score.fit.groups["constant_data"][name]
     return to_score.value_graphs.labelled(to_score.fit.model[name]).rename(name)
@@ -99,50 +102,6 @@ def _dims_along(column: xr.DataArray, array: xr.DataArray) -> tuple[Hashable, ..
         return array.dims
     fitting = [dim for dim, size in array.sizes.items() if column.shape == (size,)]
     return tuple(fitting) if is_unnamed and len(fitting) == 1 else ()
-
-
-def _row_labels(to_score: DataToScore, array: xr.DataArray) -> dict[Hashable, xr.Variable]:
-    """A Bambi frame's index, which Bambi itself replaces by numbers."""
-    if (
-        to_score.frame is None
-        or OBSERVATION_DIM not in array.dims
-        or is_numbering(to_score.frame.index)
-    ):
-        return {}
-    index = to_score.frame.index
-    labels: dict[Hashable, xr.Variable] = {}
-    for level, name in enumerate(index.names):
-        name = str(name or ("index" if index.nlevels == 1 else f"level_{level}"))
-        values = index.get_level_values(level)
-        while name in (array.name, *array.dims, *array.coords, *labels) or _is_other_column(
-            to_score, name, values
-        ):
-            name += "_index"
-        plain = _plain(values)
-        # These come unasked, so they must not keep `to_netcdf` from saving the scores.
-        is_savable = isinstance(plain, np.ndarray) and plain.dtype != object
-        labels[name] = xr.Variable(
-            OBSERVATION_DIM, plain if is_savable else np.array([*map(str, values)])
-        )
-    return labels
-
-
-def _is_other_column(to_score: DataToScore, name: str, values: pd.Index) -> bool:
-    return (
-        to_score.frame is not None
-        and name in to_score.frame
-        and not pd.Index(to_score.frame[name]).equals(values)
-    )
-
-
-def _plain(values: pd.Index) -> np.ndarray | pd.Index:
-    """Use a NumPy dtype wherever one holds the values."""
-    if isinstance(values, pd.CategoricalIndex) or values.dtype.kind in "biuf":
-        values = pd.Index(values.to_numpy(object, na_value=np.nan)).infer_objects()
-    if values.inferred_type == "string" and not values.hasnans:
-        return values.to_numpy(str)
-    is_zoned = getattr(values, "tz", None) is not None
-    return values if is_zoned or isinstance(values, pd.PeriodIndex) else values.to_numpy()
 
 
 def category_attrs(to_score: DataToScore, rv: Variable) -> dict[str, str]:

@@ -5,12 +5,11 @@ from functools import partial
 from math import prod
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.aliases import Names
 from pymc_surprisal.messages import LabelWarning, listing, warn
-from pymc_surprisal.utils.labels.align import covers, only_counts
+from pymc_surprisal.utils.labels.lookup import are_same, is_numbering, positions_of
 from pymc_surprisal.utils.validate import as_names, select_variables
 
 
@@ -163,20 +162,14 @@ def _with_dims_of(observed: xr.DataArray, terms: xr.DataArray) -> xr.DataArray |
 
 
 def _rows(data: xr.DataArray, terms: xr.DataArray, dim: Hashable) -> np.ndarray | slice | None:
+    """Return where the observation of each term is along one dim, or None if that is unclear."""
     has, wanted = data.get_index(dim), terms.get_index(dim)
-    is_numbered = _is_numbering(has), _is_numbering(wanted)
-    if has.equals(wanted):
+    if are_same(wanted, has):
         return slice(None)
+    # Stan counts from 1.
+    is_numbered = [is_numbering(each) or is_numbering(each, start=1) for each in (has, wanted)]
     # Numbers cannot tell which observations have no term, as the first has none in a lagged model.
-    if (
-        dim in data.indexes
-        and dim in terms.indexes
-        and not all(is_numbered)
-        and covers(has, wanted)
-    ):
-        return has.get_indexer(wanted)
+    are_labelled = dim in data.indexes and dim in terms.indexes and not all(is_numbered)
+    if are_labelled and (positions := positions_of(wanted, has)) is not None:
+        return positions
     return slice(None) if any(is_numbered) and len(has) == len(wanted) else None
-
-
-def _is_numbering(labels: pd.Index) -> bool:
-    return only_counts(labels) or only_counts(labels, start=1)

@@ -13,8 +13,8 @@ from pytensor.graph.basic import Variable
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
-from pymc_surprisal.model.variables.coords import as_index, look_up, positions_of
 from pymc_surprisal.model.variables.value_graph import Parameter
+from pymc_surprisal.utils.labels.lookup import as_index, look_up, positions_of
 
 _OTHER_MODEL = "Pass the model that this posterior was sampled from."
 
@@ -174,6 +174,13 @@ class ParameterDraws:
         self.require(inputs, subject)
         return {x: self._draws_of(x) for x in inputs}
 
+    def of(self, name: str) -> np.ndarray:
+        """Return the draws of one of the model's variables, shaped (*its shape, draws)."""
+        model = self.to_score.fit.bambi_model
+        if model is None or bambi.is_as_sampled(self.to_score.fit.groups["posterior"]):
+            return self._stored(name)
+        return bambi.as_sampled(model, name, self._stored)
+
     def require(self, inputs: Sequence[Variable], subject: str) -> None:
         """Refuse a posterior that lacks any of the inputs."""
         names = [x.name for x in inputs]
@@ -193,15 +200,10 @@ class ParameterDraws:
         return self.to_score.value_graphs.parameter(self.to_score.fit.model.named_vars[name])
 
     def _draws_of(self, x: Variable) -> np.ndarray:
-        if (
-            x.name not in self.to_score.fit.model.named_vars
-        ):  # The values left out of a time series.
-            return self.posterior.draws(Parameter(x.name, (None,), x.type.shape, x.dtype))
-        if (model := self.to_score.fit.bambi_model) is None or bambi.is_as_sampled(
-            self.to_score.fit.groups["posterior"]
-        ):
-            return self._stored(x.name)
-        return bambi.as_sampled(model, x.name, self._stored)
+        if x.name in self.to_score.fit.model.named_vars:
+            return self.of(x.name)
+        # The values that a refit left out of a time series.
+        return self.posterior.draws(Parameter(x.name, (None,), x.type.shape, x.dtype))
 
     def _stored(self, name: str) -> np.ndarray:
         return self.posterior.draws(self.describe(name))

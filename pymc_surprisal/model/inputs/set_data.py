@@ -16,14 +16,14 @@ from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import depends_on, op_of
 from pymc_surprisal.messages import NewDataWarning, listing, warn
-from pymc_surprisal.model.variables.coords import (
+from pymc_surprisal.model.variables.coords import labels_if_equal
+from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
+from pymc_surprisal.utils.labels.lookup import (
     as_index,
     have_same_labels,
     is_numbering,
-    labels_if_equal,
     positions_of,
 )
-from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
 
 
 def containers_of(model: Any) -> dict[str, Variable]:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.utils.labels.lookup import as_index, positions_of
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -70,43 +72,6 @@ def labels_if_equal(ours: xr.DataArray, stored: xr.DataArray) -> Labels | None:
         return None
     back = {dim: np.argsort(positions) for dim, positions in order.items()}
     return Labels(arranged.copy(deep=False, data=np.asarray(values)), stored.dims, back)
-
-
-def as_index(labels: Any) -> pd.Index:
-    """Turn a model's coordinate into an index."""
-    if isinstance(labels, pd.Index):  # xarray would take its name for that of a dim.
-        return labels.to_flat_index().rename(None)
-    return pd.Index(list(labels), tupleize_cols=False)
-
-
-def positions_of(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:
-    """Return where each wanted label is, or None unless each is there exactly once."""
-    positions = look_up(wanted, has)
-    return positions if positions is not None and (positions >= 0).all() else None
-
-
-def look_up(wanted: pd.Index, has: pd.Index) -> np.ndarray | None:
-    """Return where each wanted label is, -1 if nowhere, or None if that is ambiguous."""
-    if not has.is_unique:
-        return None
-    positions = has.to_flat_index().get_indexer(wanted)
-    if (positions < 0).any():  # Saving turns some kinds of label into text.
-        as_text = pd.Index([str(label) for label in has])
-        if not as_text.is_unique:
-            return None
-        by_text = as_text.get_indexer(pd.Index([str(label) for label in wanted]))
-        positions = np.where(positions < 0, by_text, positions)
-    return positions
-
-
-def have_same_labels(wanted: pd.Index, has: pd.Index) -> bool:
-    """Say whether two indexes hold the same labels, in any order."""
-    return len(wanted) == len(has) and (wanted.equals(has) or positions_of(wanted, has) is not None)
-
-
-def is_numbering(labels: Any) -> bool:
-    """Say whether a dim has no labels, or just 0, 1, 2, ..., which identify nothing."""
-    return labels is None or as_index(labels).equals(pd.RangeIndex(len(labels)))
 
 
 def _coordinate(labels: Any, length: int) -> pd.Index | np.ndarray:

@@ -1,5 +1,6 @@
-"""Which of a user's values, such as ``by`` or ``x``, belongs to which observation."""
+"""Match a user's values, such as ``by`` or ``x``, with the observations."""
 
+import json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,24 +10,34 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.messages import LabelWarning, listing, warn
-from pymc_surprisal.utils.labels.convert import as_index
+from pymc_surprisal.utils.labels.convert import flat_labels
+from pymc_surprisal.utils.labels.lookup import are_same, is_numbering, look_up, positions_of
 
 Dims = tuple[Hashable, ...]
+
+FRAME_INDEX_ATTR = "frame_index"
+"""Marks a dim that numbers the rows of a frame, as Bambi's does. It lists, as JSON, the coordinates
+that hold the frame's own index: none if that is the same numbers."""
+
+only_counts = is_numbering
 
 
 def as_labels(array: xr.Variable) -> tuple[pd.Index, xr.Variable]:
     """Split an array into its values and their places, so that ``values[places]`` is the array."""
-    return as_index(array)[0], xr.Variable(array.dims, np.arange(array.size).reshape(array.shape))
+    return flat_labels(array)[0], xr.Variable(
+        array.dims, np.arange(array.size).reshape(array.shape)
+    )
 
 
-def only_counts(labels: pd.Index, start: int = 0) -> bool:
-    """Whether these are the numbers that pandas and ArviZ give to what has no labels."""
-    return labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(start, start + len(labels)))
-
-
-def covers(index: pd.Index, labels: pd.Index) -> bool:
-    """Whether each of the labels is in the index exactly once."""
-    return index.is_unique and bool((_positions(index, labels) >= 0).all())
+def frame_index(like: xr.DataArray | xr.Dataset, dim: Hashable) -> pd.Index | None:
+    """Return the index of the frame whose rows lie along a dim, if one is recorded."""
+    if dim not in like.coords or FRAME_INDEX_ATTR not in like[dim].attrs:
+        return None
+    names = json.loads(like[dim].attrs[FRAME_INDEX_ATTR]) or [dim]
+    if not all(name in like.coords for name in names):
+        return None
+    levels = [flat_labels(like[name].variable)[0] for name in names]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels, names=names)
 
 
 @dataclass(frozen=True)
@@ -53,20 +64,20 @@ class Matcher:
     subject: str
 
     def match(self, given: Any) -> tuple[pd.Index, xr.Variable]:
-        """The given values, and the place among them of each observation's."""
+        """Return the given values, flat, and the place among them of each observation's."""
         if isinstance(given, xr.DataArray):
             values, places = as_labels(given.variable)
             return values, places.isel({dim: self._along(given, dim) for dim in given.dims})
         if isinstance(given, pd.Series):
-            return as_index(given)[0], self._of_index(given.index)
+            return flat_labels(given)[0], self._of_index(given.index)
         if isinstance(given, pd.DataFrame):
             rows, columns = self._of_frame(given)
-            return as_index(given.to_numpy())[0], rows * given.shape[1] + columns
-        values, shape = as_index(given)
+            return flat_labels(given.to_numpy())[0], rows * given.shape[1] + columns
+        values, shape = flat_labels(given)
         return values, xr.Variable(self._dims_of(shape), np.arange(len(values)).reshape(shape))
 
     def _along(self, given: xr.DataArray, dim: Hashable) -> np.ndarray | slice:
-        """A DataArray names its dims, so its labels mean the same as the observations'."""
+        """Match one dim of a DataArray, whose labels mean the same as the observations'."""
         if dim not in self.dims:
             raise ValueError(
                 f"{self.argument} has the dim {dim!r}, but {self.subject} lies along "
@@ -74,7 +85,7 @@ class Matcher:
                 "it, with var_names or by={variable: ...}."
             )
         if dim in given.indexes and dim in self.like.indexes:
-            return self._by_label(given.indexes[dim], dim)
+            return self._by_label(given.indexes[dim], self.like.indexes[dim], dim)
         return self._by_position(given.sizes[dim], dim)
 
     def _of_frame(self, frame: pd.DataFrame) -> tuple[xr.Variable, xr.Variable]:
@@ -89,18 +100,21 @@ class Matcher:
 
     def _rows(self, index: pd.Index, dim: Hashable) -> np.ndarray | slice:
         """Match by label where both sides have real labels, and by position where one counts."""
-        if dim not in self.like.indexes or _are_same(index, labels := self.like.indexes[dim]):
+        rows = frame_index(self.like, dim)
+        labels = self.like.indexes.get(dim) if rows is None else rows
+        if labels is None or are_same(labels, index):
             return self._by_position(len(index), dim)
         fits = len(index) == len(labels)
-        if not (only_counts(labels) or (fits and only_counts(index))):
-            return self._by_label(index, dim)
-        if not covers(index, labels):
+        if not (is_numbering(labels) or (fits and is_numbering(index))):
+            return self._by_label(index, labels, dim)
+        if not _covers(index, labels):
             return self._by_position(len(index), dim)
-        self._doubt(index, dim)
-        return self._by_label(index, dim)
+        if rows is None:
+            self._doubt(index, dim)
+        return self._by_label(index, labels, dim)
 
     def _doubt(self, index: pd.Index, dim: Hashable) -> None:
-        """Mere numbering cannot tell whether rows were sorted or dropped before the fit."""
+        """Refuse or warn, as numbers do not show if rows were sorted or dropped before the fit."""
         if len(index) == self.like.sizes[dim]:
             problem = "in another order, so it could be matched in two ways"
         else:
@@ -122,16 +136,16 @@ class Matcher:
             )
         return slice(None)
 
-    def _by_label(self, index: pd.Index, dim: Hashable) -> np.ndarray | slice:
-        labels, where = self.like.indexes[dim], f"along {dim!r} of {self.subject}"
-        if _are_same(index, labels):
+    def _by_label(self, index: pd.Index, labels: pd.Index, dim: Hashable) -> np.ndarray | slice:
+        """Return where each of the observations' ``labels`` is in the argument's ``index``."""
+        where = f"along {dim!r} of {self.subject}"
+        if are_same(labels, index):
             return slice(None)
         remedy = f"Give one {self.item} for each label, or a NumPy array to match by position."
-        if not index.is_unique:
+        if (positions := look_up(labels, index)) is None:
             raise ValueError(
                 f"{self.argument} repeats labels, so it cannot be matched {where}. {remedy}"
             )
-        positions = _positions(index, labels)
         if (positions < 0).any():
             raise ValueError(
                 f"{self.argument} has no {self.item} for the labels "
@@ -146,13 +160,16 @@ class Matcher:
             return index.name
         if len(dims) == 1:
             return dims[0]
-        labelled = [dim for dim in dims if not only_counts(self.like.get_index(dim))]
-        covered = [dim for dim in labelled if covers(index, self.like.indexes[dim])]
-        if len(covered) == 1 and not only_counts(index):
+        if framed := [dim for dim in dims if _covers(index, frame_index(self.like, dim))]:
+            return framed[0]
+        labelled = [dim for dim in dims if not is_numbering(self.like.get_index(dim))]
+        covered = [dim for dim in labelled if _covers(index, self.like.indexes[dim])]
+        if len(covered) == 1 and not is_numbering(index):
             return covered[0]
         return self._dims_of((len(index),))[0]
 
     def _dims_of(self, shape: tuple[int, ...]) -> Dims:
+        """Return the one layout that has this shape."""
         sizes = {dim: self.like.sizes[dim] for dim in self.dims}
         fitting = {dims for dims in self.layouts if tuple(sizes[dim] for dim in dims) == shape}
         if len(fitting) == 1:
@@ -165,17 +182,6 @@ class Matcher:
         )
 
 
-def _positions(index: pd.Index, labels: pd.Index) -> np.ndarray:
-    """Where each label is in a unique index, or -1."""
-    return _flat(index, labels).get_indexer(labels.to_flat_index())
-
-
-def _are_same(index: pd.Index, labels: pd.Index) -> bool:
-    return _flat(index, labels).equals(labels.to_flat_index())
-
-
-def _flat(index: pd.Index, like: pd.Index) -> pd.Index:
-    """pandas compares the levels of a MultiIndex by their order, whatever their names."""
-    if index.nlevels > 1 and index.names != like.names and set(index.names) == set(like.names):
-        index = index.reorder_levels(like.names)
-    return index.to_flat_index()
+def _covers(index: pd.Index, labels: pd.Index | None) -> bool:
+    """Say whether there are labels, and each is in the index exactly once."""
+    return labels is not None and positions_of(labels, index) is not None

@@ -62,7 +62,7 @@ def as_labelled(data: Any, argument: str) -> xr.DataArray:
     return xr.DataArray(numbers)
 
 
-def as_index(data: Any) -> tuple[pd.Index, tuple[int, ...]]:
+def flat_labels(data: Any) -> tuple[pd.Index, tuple[int, ...]]:
     """Flatten labels of any type, and give their shape. NumPy alone would lose a time zone."""
     if isinstance(data, xr.Variable):
         is_pandas = isinstance(data, xr.IndexVariable) or not isinstance(data.dtype, np.dtype)
@@ -79,6 +79,19 @@ def as_index(data: Any) -> tuple[pd.Index, tuple[int, ...]]:
     return pd.Index(values.ravel(), tupleize_cols=False).infer_objects(), values.shape
 
 
+def as_coordinate_values(labels: pd.Index) -> np.ndarray | pd.Index:
+    """Return labels with a NumPy dtype wherever one holds them, as netCDF needs."""
+    if isinstance(labels, pd.CategoricalIndex) or labels.dtype.kind in "biuf":
+        labels = pd.Index(labels.to_numpy(object, na_value=np.nan)).infer_objects()
+    if labels.inferred_type == "string" and not labels.hasnans:
+        return labels.to_numpy(str)
+    is_zoned = getattr(labels, "tz", None) is not None
+    return labels if is_zoned or isinstance(labels, pd.PeriodIndex) else labels.to_numpy()
+
+
+as_index = flat_labels
+
+
 def _is_polars(data: Any) -> bool:
     return type(data).__module__.startswith("polars.")
 
@@ -87,7 +100,7 @@ def _as_coordinate(column: Any, data: Any) -> xr.Variable:
     if isinstance(column, xr.DataArray):
         return column.variable
     dim = getattr(getattr(data, "index", None), "name", None)
-    return xr.Variable(["dim_0" if dim is None else dim], as_index(column)[0])
+    return xr.Variable(["dim_0" if dim is None else dim], flat_labels(column)[0])
 
 
 def _with_coords(data: xr.DataArray, coords: dict[Hashable, xr.Variable]) -> xr.DataArray:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.messages import LabelWarning, listing, warn
-from pymc_surprisal.utils.labels.convert import as_index
+from pymc_surprisal.utils.labels.convert import flat_labels
 from pymc_surprisal.utils.labels.groupby import Groups
 
 _ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?"
@@ -44,7 +44,7 @@ def find_order(data: xr.DataArray, time: Hashable | None, groups: Groups | None)
         series = _split(index, group)
         when = _dates_or_positions(index, series)
     else:
-        labels = as_index(data[time].variable)[0].rename(time)
+        labels = flat_labels(data[time].variable)[0].rename(time)
         when, series = _ranks(labels), _split(labels, group)
     if (undated := when < 0).any():
         warn(
@@ -133,7 +133,7 @@ def is_sorted(labels: pd.Index) -> bool:
 def _warn_of_unused_dates(data: xr.DataArray, dim: Hashable) -> None:
     for name, coord in data.coords.items():
         is_beside = name != dim and coord.dims == (dim,) and data[dim].dtype.kind != "M"
-        if is_beside and coord.dtype.kind == "M" and not is_sorted(as_index(coord.variable)[0]):
+        if is_beside and coord.dtype.kind == "M" and not is_sorted(flat_labels(coord.variable)[0]):
             warn(
                 f"The dates in {name!r} are out of order, and the points are taken as they "
                 f"come along {dim!r}. To sort them by those dates, pass dim={name!r}.",

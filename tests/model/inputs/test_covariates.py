@@ -78,3 +78,31 @@ def test_a_new_frame_with_a_new_group(bambi_fit):
         scores["y_surprisal"], predictive(stats.norm.logpdf([3, 9], mean, spread)), atol=1e-4
     )
     assert list(scores["index"]) == ["old", "new"]
+
+
+INDEXES = {
+    "numbers": pd.RangeIndex(12),
+    "shuffled": pd.Index(np.random.default_rng(0).permutation(12)),
+    "text": pd.Index(list("abcdefghijkl")),
+    "zoned": pd.date_range("2020", periods=12, tz="Asia/Tokyo", name="day"),
+    "levels": pd.MultiIndex.from_product([pd.period_range("2020", periods=6, freq="M"), [1, 2]]),
+}
+
+
+@pytest.mark.parametrize("dropped", [[], [2]])
+@pytest.mark.parametrize("kind", INDEXES)
+def test_a_series_is_matched_by_the_index_of_the_bambi_frame(rng, tmp_path, kind, dropped):
+    frame = pd.DataFrame({"y": rng.normal(size=12), "key": list("uvw") * 4}, INDEXES[kind])
+    frame.iloc[dropped, 0] = np.nan
+    model = pytest.importorskip("bambi").Model("y ~ 1", frame, dropna=True)
+    model.build()
+    point, kept = {"Intercept": 0.0, "sigma": 1.0}, frame.dropna()
+    shuffled = frame.sort_values("y")
+    scores = score(point, model, by=shuffled["key"], **FAST)
+    assert list(scores["y_tail_key"]) == list(kept["key"])
+    ps.save(scores, tmp_path / "scores.nc")
+    again = ps.rescore(ps.load(tmp_path / "scores.nc"), by=frame["key"].sort_index())
+    assert list(again["y_tail_key"]) == list(kept["key"])
+    joint = ps.surprisal(point, model, joint=shuffled["key"], density="predictive")["y"]
+    sums = pd.Series(-stats.norm.logpdf(kept["y"])).groupby(kept["key"].to_numpy()).sum()
+    assert_close(joint, sums[joint["key"].values])
