@@ -15,7 +15,7 @@ from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi.formula_terms import are_close
 
 _REBUILT = "This Bambi model was made from other data than those in idata"
-_WAY_OUT = "Pass the model that was fitted, and the new rows as `data=frame`."
+_WAY_OUT = "Pass the model that was fitted, and give new rows to `score` as `data=frame`."
 
 
 def check_if_rebuilt(model: Any, groups: Mapping[str, xr.Dataset]) -> None:

@@ -50,8 +50,9 @@ class NewRowDraws(ParameterDraws):
         parameter, stored = self.describe(name), self.posterior.first_draw(name)
         if name in self._own:
             self._adopt_parents(name, stored.shape)
-            if independent_prior(name, self._example(name, self), self):
-                return np.zeros(1, parameter.dtype), np.ones(parameter.shape, dtype=bool)
+            everything = np.ones(parameter.shape, dtype=bool)
+            if self._can_be_drawn_anew(name, everything):
+                return np.zeros(1, parameter.dtype), everything
         refuse_if_stale(self.to_score, name, stored.shape)
         values, unseen = self.posterior.seen(parameter)
         self._check_rows(name, stored, bool(unseen.any()))
@@ -63,10 +64,17 @@ class NewRowDraws(ParameterDraws):
             names = (x.name for x in explicit_graph_inputs(rv) if x.name in self.posterior)
             self._own.update(x for x in names if self.posterior.first_draw(x).shape == shape)
 
-    def _from_prior(self, name: str, fresh: np.ndarray) -> np.ndarray:
+    def _can_be_drawn_anew(self, name: str, fresh: np.ndarray) -> bool:
+        """Say whether the ``fresh`` elements are independent of the others, given their parents."""
         rv = distribution_of(self.to_score, name)
-        is_independent = independent_prior(name, self._example(name, self), self) is not None
-        if rv is None or not (is_independent or _covers_whole_rows(rv, fresh)):
+        if rv is not None and _covers_whole_rows(rv, fresh):
+            return True
+        return independent_prior(name, self._example(name, self), self) is not None
+
+    def _from_prior(self, name: str, fresh: np.ndarray) -> np.ndarray:
+        """Draw a parameter from its prior, once for each draw of its parents."""
+        rv = distribution_of(self.to_score, name)
+        if rv is None or not self._can_be_drawn_anew(name, fresh):
             raise ValueError(
                 f"{name!r} has no draws for the new labels, and its elements are not independent "
                 f"under a proper prior, so they cannot be integrated out. {WAY_OUT}"

@@ -22,7 +22,19 @@ from pymc_surprisal.utils.labels.lookup import as_index, have_same_labels
 
 
 class DataChanged(ValueError):
-    """The model holds other data than those that were fitted."""
+    """The model holds other data than those that were fitted, for the variable ``name``."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return (
+            f"The model's data for {self.name!r} differ from those in idata: they were changed "
+            "after sampling, as by pm.set_data or for prediction, or the posterior comes from "
+            "another model. To score the fitted data, pass `data=idata.constant_data`. To score "
+            "new data, pass them as `data=`, or the scores of the fitted data as `reference=`."
+        )
 
 
 def fitted_labels(
@@ -35,10 +47,11 @@ def fitted_labels(
     ours = labelled(observed.name, observed.data, observed.dims, value_graphs.coords)
     stored = groups.get("observed_data")
     if stored is not None and observed.name in stored:
-        return labels_if_equal(ours, stored[observed.name]) or _refuse_change(observed.name)
-    _require_unchanged(
-        value_graphs, rv, stored
-    )  # Data with gaps are stored flat, without the gaps.
+        if (labels := labels_if_equal(ours, stored[observed.name])) is None:
+            raise DataChanged(observed.name)
+        return labels
+    # Data with gaps are stored flat, without the gaps, under the name of ``rv``.
+    _require_unchanged(value_graphs, rv, stored)
     return Labels(ours, ours.dims)
 
 
@@ -112,13 +125,4 @@ def _require_unchanged(
     if stored is None or variable.name not in stored:
         return
     if labels_if_equal(value_graphs.labelled(variable), stored[variable.name]) is None:
-        _refuse_change(variable.name)
-
-
-def _refuse_change(name: str) -> Labels:
-    raise DataChanged(
-        f"The model's data for {name!r} differ from those in idata: they were changed after "
-        "sampling, as by pm.set_data or for prediction, or the posterior comes from another model. "
-        "To score the fitted data, pass `data=idata.constant_data`. To score new data, pass them "
-        "as `data=`, or the scores of the fitted data as `reference=`."
-    )
+        raise DataChanged(variable.name)

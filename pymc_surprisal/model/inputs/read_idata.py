@@ -12,6 +12,7 @@ from pymc_surprisal import compat
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi import rebuild, refuse_rebuilt
 from pymc_surprisal.model.variables.extras_ops import gap_marker
+from pymc_surprisal.model.variables.left_out import with_left_out
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def read_fit(idata: Any, model: Any) -> FittedModel:
             "The first argument is a model. The posterior comes first: pass (idata, model)."
         )
     model = pm.Model.get_context(error_if_none=False) if model is None else _unwrapped(model)
-    groups = _groups(idata)
+    groups = with_left_out(_groups(idata))
     if model is None and "log_likelihood" not in groups:
         raise ValueError(
             "There is no model, and idata has no log_likelihood group to use instead. Pass the "

@@ -56,12 +56,14 @@ def observed_names(model: Any) -> dict[str, Variable]:
     return {_users_name(model, rv): rv for rv in model.observed_RVs}
 
 
-def read_observed(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
-    """Read one observed variable."""
+def read_observed(
+    value_graphs: ValueGraphs, name: str, rv: Variable, *, accurate_tails: bool = True
+) -> Observed:
+    """Read one observed variable. Without ``accurate_tails`` it keeps PyMC's own CDFs."""
     observed = (
         _whole(value_graphs, name, rv) if name == rv.name else _with_gaps(value_graphs, name, rv)
     )
-    return replace(observed, rv=with_accurate_tails(observed.rv))
+    return replace(observed, rv=with_accurate_tails(observed.rv)) if accurate_tails else observed
 
 
 def _whole(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
