@@ -1,36 +1,39 @@
 """Where are the anomalies? The data, with the flagged observations marked."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_surprisal.aliases import Names
+from pymc_surprisal.aliases import Names, Scores
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
+    DrawnAxes,
     FigureSize,
     as_result,
     finish,
     flag_count,
     panels,
 )
-from pymc_surprisal.plots.drawing.marks import SERIES, draw_points, unflagged_style
+from pymc_surprisal.plots.drawing.marks import SERIES, Positions, draw_points, unflagged_style
 from pymc_surprisal.plots.drawing.point_labels import add_callouts, rows_to_label
-from pymc_surprisal.plots.drawing.text import keep_plain, point_names
-from pymc_surprisal.plots.drawing.ticks import name_codes
-from pymc_surprisal.plots.views import data_views
-from pymc_surprisal.plots.views.x_axis import Covariate, X, default_x, match_x
-from pymc_surprisal.results.schema import read_settings
+from pymc_surprisal.plots.drawing.text import keep_plain, observation_names
+from pymc_surprisal.plots.drawing.ticks import mark_whole_numbers, name_codes
+from pymc_surprisal.plots.views.default_x import x_for_data
+from pymc_surprisal.plots.views.heat_map import draw_heat_map
+from pymc_surprisal.plots.views.multivariate import draw_pair, draw_profiles
+from pymc_surprisal.plots.views.outcome_kinds import is_coarse
+from pymc_surprisal.plots.views.series import draw_series
+from pymc_surprisal.plots.views.x_axis import X, XValues, match_x, series_dims
+from pymc_surprisal.results.schema import as_scores, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
 from pymc_surprisal.results.settings import Settings
 
-# How many unflagged points are marked where top sets no limit.
+# How many unflagged observations are marked where top sets no limit.
 _MOST_UNFLAGGED = 5
+_ROWS_FOR_MEDIAN = 1000
 
 
 def plot_anomalies(
-    scores: xr.Dataset,
+    scores: Scores,
     *,
     var_names: Names | None = None,
     coords: Coords | None = None,
@@ -38,21 +41,23 @@ def plot_anomalies(
     top: int | None = 5,
     ax: AxesLike | None = None,
     figsize: FigureSize | None = None,
-) -> Any:
+) -> DrawnAxes:
     """Draw the data, mark the flagged observations and label the most surprising of them.
 
     The picture follows the data's layout: points for one series or a few, a heat map for more, a
     scatter for pairs, and a line through each set of values that were scored together. Where the
     scores hold no data, it shows the surprisals.
 
-    Scores made with ``interval`` have the expected value and its interval behind the data. Where
-    nothing is flagged, the most surprising points are hollow. Those that were left out of the fit
-    have a square around them.
+    Scores made with ``interval`` have the expected value and its interval behind the data, or
+    only at the flags where all the intervals together could not be read. Small counts and
+    categories are jittered, and censored values are triangles. Where nothing is flagged, the most
+    surprising observations are hollow. Those that were left out of the fit have a square around
+    them.
 
     Parameters
     ----------
     scores : Dataset
-        The result of :func:`score`, :func:`rescore` or :func:`hampel`.
+        The result of :func:`score`, :func:`rescore`, :func:`hampel` or :func:`score_effects`.
     var_names : str or list of str, optional
         The observed variables to draw, a panel for each. A leading ``~`` excludes one.
     coords : dict, optional
@@ -60,7 +65,9 @@ def plot_anomalies(
     x : str, DataArray, Series or array, optional
         What runs along the horizontal axis: the name of a dim or coordinate, or values for all
         the observations, before ``coords`` selects among them. By default a dim of dates, or else
-        the longest dim. For the rows of a table with ``interval``, the expected value.
+        the longest dim. The rows of a table with ``interval`` or ``residuals`` go against the
+        expected value, which for discrete data is the mean. Unordered categories go against the
+        probability that the model gave them.
     top : int or None, default 5
         How many flagged observations to label, or without flags the most surprising ones. ``None``
         labels all the flags that there is room for.
@@ -84,20 +91,21 @@ def plot_anomalies(
     >>> [label.get_text() for label in ax.texts]
     ['120']
     """
+    scores = as_scores(scores)
     selections = select(scores, var_names, coords)
-    covariates = match_x(x, scores, selections)
+    xs = match_x(x, scores, selections)
     labelled = [_rows_to_point_out(selection, top) for selection in selections]
     settings = read_settings(scores)
     axes = panels(selections, ax, figsize)
-    for panel, selection, covariate, rows in zip(
-        axes.flat, selections, covariates, labelled, strict=True
-    ):
-        _point_out(panel, selection, rows, _draw(panel, selection, covariate, rows, settings))
-        finish(panel, selection, flag_count(selection))
+    for panel, selection, own_x, rows in zip(axes.flat, selections, xs, labelled, strict=True):
+        positions = _draw(panel, selection, own_x, rows, selections, settings)
+        _point_out(panel, selection, rows, positions)
+        finish(panel, selection, flag_count(selection, settings.side))
     return as_result(axes)
 
 
 def _rows_to_point_out(selection: Selection, top: int | None) -> np.ndarray:
+    """Choose the ``top`` flagged scores or, if none is flagged, the most surprising."""
     rows = rows_to_label(selection, top)
     if selection.field("anomaly").any() or not selection.dims:
         return rows
@@ -105,26 +113,31 @@ def _rows_to_point_out(selection: Selection, top: int | None) -> np.ndarray:
     return rows[~np.isnan(selection.field("tail_prob")[rows])]
 
 
-def _point_out(
-    ax: Axes, selection: Selection, rows: np.ndarray, positions: data_views.Positions
-) -> None:
+def _point_out(ax: Axes, selection: Selection, rows: np.ndarray, positions: Positions) -> None:
+    """Label some scores, each at its most unusual value, and mark them if nothing is flagged."""
     across, up = positions
     columns = _most_unusual(selection, rows) if across.shape[1] > 1 else 0
     x, y = across[rows, columns], up[rows, columns]
     if not selection.field("anomaly").any():
         draw_points(ax, x, y, **unflagged_style())
-    add_callouts(ax, point_names(selection, rows), x, y)
+    add_callouts(ax, observation_names(selection, rows), x, y)
 
 
 def _values(selection: Selection) -> tuple[np.ndarray, str]:
+    """Return what to draw, as an array (score, component), and its name."""
     if selection.has_data:
         return selection.observed().astype(float), selection.name
     return selection.field("surprisal")[:, None], f"surprisal of {selection.name}"
 
 
 def _draw(
-    ax: Axes, selection: Selection, x: Covariate | None, rows: np.ndarray, settings: Settings
-) -> data_views.Positions:
+    ax: Axes,
+    selection: Selection,
+    x: XValues | None,
+    rows: np.ndarray,
+    selections: list[Selection],
+    settings: Settings,
+) -> Positions:
     """Choose the view that suits the layout."""
     values, quantity = _values(selection)
     events = tuple(dim for dim in selection.event_dims if selection.shape((dim,)) > (1,))
@@ -134,24 +147,26 @@ def _draw(
     scored = ~np.isnan(selection.field("tail_prob"))
     is_pair = values.shape[1] == 2 and not (joined or is_grouped)
     if x is None and is_pair and np.isfinite(values[scored]).all():
-        return data_views.draw_pair(ax, selection, values, rows)
+        return draw_pair(ax, selection, values, rows)
     dims = selection.dims if is_grouped else joined or events or selection.dims
-    x = x or default_x(selection, dims, is_series=settings.bandwidth is not None)
+    x = x or x_for_data(selection, dims, selections, settings)
     along_event = any(dim in events for dim in x.where.dims)
-    series = np.prod(selection.shape(data_views.series_dims(selection, x)))
-    if x.is_dim and series > len(SERIES) and not (along_event or is_grouped):
-        return data_views.draw_heat_map(ax, selection, values, x, quantity)
+    series = np.prod(selection.shape(series_dims(selection, x)))
+    if x.kind == "dim" and series > len(SERIES) and not (along_event or is_grouped):
+        return draw_heat_map(ax, selection, values, x, quantity)
     keep_plain(ax.set_ylabel(quantity))
+    if is_coarse(selection):
+        mark_whole_numbers(ax.yaxis)
     name_codes(ax.yaxis, selection.categories)
-    view = data_views.draw_profiles if along_event else data_views.draw_series
+    view = draw_profiles if along_event else draw_series
     return view(ax, selection, values, x)
 
 
 def _most_unusual(selection: Selection, rows: np.ndarray) -> np.ndarray:
-    """For each row, the column that is furthest from what was expected, or from the other rows."""
+    """Find each row's component that is furthest from what was expected, or from other rows."""
     if selection.has_expected:
         return selection.at_fault(rows)
     values, _ = _values(selection)
-    present = np.ma.masked_invalid(values)
-    typical = np.ma.median(present[:: 1 + len(values) // 1000], axis=0).filled(0)
+    some = values[:: 1 + len(values) // _ROWS_FOR_MEDIAN]
+    typical = np.ma.median(np.ma.masked_invalid(some), axis=0).filled(0)
     return np.nan_to_num(np.abs(values[rows] - typical), nan=-1).argmax(axis=1)

@@ -1,14 +1,12 @@
 """Can I trust the tail? The surprisals' empirical survival against the fitted one."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_surprisal.aliases import Names
+from pymc_surprisal.aliases import Names, Scores
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
+    DrawnAxes,
     FigureSize,
     as_result,
     explain,
@@ -30,7 +28,7 @@ from pymc_surprisal.plots.drawing.marks import (
     left_out_style,
 )
 from pymc_surprisal.plots.views.tail_curves import Survival, survivals
-from pymc_surprisal.results.schema import read_settings
+from pymc_surprisal.results.schema import as_scores, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
 
 _DECADES_BELOW_SAMPLE = 3
@@ -39,13 +37,13 @@ _SQUEEZED = 0.12
 
 
 def plot_tail(
-    scores: xr.Dataset,
+    scores: Scores,
     *,
     var_names: Names | None = None,
     coords: Coords | None = None,
     ax: AxesLike | None = None,
     figsize: FigureSize | None = None,
-) -> Any:
+) -> DrawnAxes:
     """Draw the empirical survival of the surprisals against the fitted one.
 
     The tail can be trusted where the points follow the line beyond the threshold. The last few
@@ -56,8 +54,9 @@ def plot_tail(
     Parameters
     ----------
     scores : Dataset
-        The result of :func:`score`, :func:`rescore` or :func:`hampel`. With a reference, the
-        empirical survival is the reference's, and the new points are drawn on the fitted line.
+        The result of :func:`score`, :func:`rescore`, :func:`hampel` or :func:`score_effects`.
+        With a reference, the empirical survival is the reference's, and the new observations are
+        drawn on the fitted line.
     var_names, coords, ax, figsize
         As in :func:`plot_anomalies`. The fit stays that of all the scores.
 
@@ -80,6 +79,7 @@ def plot_tail(
     >>> [line.get_gid() for line in ax.lines]
     ['empirical', 'fitted', 'threshold', 'anomalies']
     """
+    scores = as_scores(scores)
     selections = select(scores, var_names, coords)
     referenced = read_settings(scores).referenced
     tails = [list(survivals(scores, selection)) for selection in selections]
@@ -100,6 +100,7 @@ def plot_tail(
 
 
 def _obstacle(selection: Selection, groups: list[Survival], referenced: bool) -> str | None:
+    """Say why a variable cannot be drawn, if it cannot."""
     if sum(each.surprisal.size for each in groups) < 2:
         return (
             f"Fewer than two finite surprisals of {selection.name!r} are selected, so there is no "
@@ -118,6 +119,7 @@ def _obstacle(selection: Selection, groups: list[Survival], referenced: bool) ->
 
 
 def _describe(groups: list[Survival], referenced: bool) -> str:
+    """Name the tail for the title, and say if only part of its sample is shown."""
     text = " and ".join(sorted({each.fit["tail"] for each in groups})) + " tail"
     if len(groups) > 1:
         text += f"s of {len(groups):,} groups"
@@ -132,6 +134,7 @@ def _describe(groups: list[Survival], referenced: bool) -> str:
 def _draw_survivals(
     ax: Axes, selection: Selection, groups: list[Survival], referenced: bool
 ) -> None:
+    """Draw a few groups' empirical and fitted survival against the surprisal."""
     surprisal, prob = selection.field("surprisal"), selection.field("tail_prob")
     flagged, left_out = selection.field("anomaly"), selection.left_out()
     rows = np.concatenate([each.rows for each in groups])
@@ -144,17 +147,18 @@ def _draw_survivals(
         name = each.group if len(groups) > 1 else "reference" if referenced else "empirical"
         own = {"color": look["color"]} if len(groups) > 1 else {}
         _draw_group(ax, each, look | {"label": name}, own)
-        # A new point has no share of its own in the reference, so it goes on the fitted line.
+        # A new observation has no share of its own in the reference, so it goes on the fitted line.
         x, y = surprisal[each.rows], prob[each.rows] if referenced else each.empirical
         marked, new = flagged[each.rows] & (y >= floor), ~flagged[each.rows] & referenced
         draw_points(ax, x[new], y[new], **_ticks("|") | own, gid="new", label="new observation")
         draw_points(ax, x[marked], y[marked], **flag_style(flagged.sum()) | own | {"markersize": 5})
-        unseen = left_out[each.rows] & (y >= floor)
-        draw_points(ax, x[unseen], y[unseen], **left_out_style(left_out.sum()))
+        left = left_out[each.rows] & (y >= floor)
+        draw_points(ax, x[left], y[left], **left_out_style(left_out.sum()))
     _mark_below(ax, surprisal[rows], prob[rows], floor)
 
 
 def _draw_group(ax: Axes, tail: Survival, look: Style, own: Style) -> None:
+    """Draw one group's sample as ``look`` says, and its fit in the colour of ``own``, if any."""
     known = ~np.isnan(tail.empirical)
     style = dot_style(min(known.sum(), 300)) | look
     draw_points(ax, tail.surprisal[known], tail.empirical[known], **style, gid="empirical")
@@ -174,7 +178,7 @@ def _ticks(marker: str) -> Style:
 
 
 def _floor(least_share: float) -> float:
-    """The probability at which the axis stops following a fit, so that the sample stays legible."""
+    """Return the p at which the axis stops following a fit, so that the sample stays legible."""
     return 10 ** (np.floor(np.log10(least_share)) - _DECADES_BELOW_SAMPLE)
 
 
@@ -191,15 +195,18 @@ def _mark_below(ax: Axes, x: np.ndarray, prob: np.ndarray, floor: float) -> None
 
 
 def _set_surprisal_axis(ax: Axes, groups: list[Survival]) -> None:
+    """Name the x axis, and make it logarithmic if a few surprisals would squeeze the rest."""
     sample = np.concatenate([each.surprisal[~np.isnan(each.empirical)] for each in groups])
     least, bulk = np.quantile(sample, [0, 0.99], method="lower")
     largest = max(each.surprisal[-1] for each in groups)
     ax.set_xlabel("surprisal")
     if bulk - least >= _SQUEEZED * (largest - least):
         return
+    # Surprisals near or below 0 need a linear part, up to the next power of ten.
+    linear = 10 ** np.ceil(np.log10(max(abs(least), 1)))
     if least > 0.1 and largest > 10 * least:
         ax.set_xscale("log")
-    elif largest > 10 * (linear := 10 ** np.ceil(np.log10(max(abs(least), 1)))):
+    elif largest > 10 * linear:
         ax.set_xscale("symlog", linthresh=linear)
         ax.set_xlabel(f"surprisal (log scale above {linear:g})")
 
@@ -207,6 +214,7 @@ def _set_surprisal_axis(ax: Axes, groups: list[Survival]) -> None:
 def _draw_calibration(
     ax: Axes, selection: Selection, groups: list[Survival], referenced: bool
 ) -> None:
+    """Draw many groups' tail probabilities against their empirical shares, on one diagonal."""
     empirical = np.concatenate([each.empirical for each in groups])
     fitted = np.concatenate([each.fitted for each in groups])
     paired = ~np.isnan(empirical + fitted)
@@ -220,8 +228,8 @@ def _draw_calibration(
     draw_points(ax, empirical[shown], fitted[shown], **style, gid="empirical")
     if not referenced:
         rows = np.concatenate([each.rows for each in groups])[paired]
-        unseen = selection.left_out()[rows] & shown
-        draw_points(ax, empirical[unseen], fitted[unseen], **left_out_style(unseen.sum()))
+        left = selection.left_out()[rows] & shown
+        draw_points(ax, empirical[left], fitted[left], **left_out_style(left.sum()))
     ax.plot([floor, 1], [floor, 1], **guide_style("-"), marker="", gid="fitted", label="agreement")
     if shares := [each.fit["share"] for each in groups if each.fit["share"] > 0]:
         ax.axhline(max(shares), **guide_style(":"), gid="threshold", label="threshold")
@@ -229,6 +237,7 @@ def _draw_calibration(
 
 
 def _mark_infinite(ax: Axes, selection: Selection) -> None:
+    """Count the infinite surprisals at an arrowhead on the right edge."""
     if count := np.count_nonzero(selection.field("surprisal") == np.inf):
         style = flag_style(1) | arrowhead(0) | {"label": f"{count:,} infinite, with p = 0"}
         draw_points(ax, [1], [0.04], **style, transform=ax.transAxes)

@@ -1,16 +1,14 @@
 """Does ``tail_fraction`` matter? The fitted shape and the flags across fractions."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymc_surprisal.aliases import Names
+from pymc_surprisal.aliases import Names, Scores
 from pymc_surprisal.plots.drawing.canvas import (
     AxesLike,
+    DrawnAxes,
     FigureSize,
     as_result,
     explain,
@@ -32,19 +30,20 @@ from pymc_surprisal.plots.drawing.marks import (
 )
 from pymc_surprisal.plots.drawing.text import as_text, keep_plain
 from pymc_surprisal.plots.views.fraction_sweep import Sweep, sweep_fractions
+from pymc_surprisal.results.schema import as_scores
 from pymc_surprisal.results.selection import Coords, Selection, select
 
 _LINE: Style = {"linestyle": "-", "linewidth": 1.5, "markersize": 5}
 
 
 def plot_threshold(
-    scores: xr.Dataset,
+    scores: Scores,
     *,
     var_names: Names | None = None,
     coords: Coords | None = None,
     ax: AxesLike | None = None,
     figsize: FigureSize | None = None,
-) -> Any:
+) -> DrawnAxes:
     """Draw the fitted shape and the number of flags across values of ``tail_fraction``.
 
     Each point is what ``rescore(scores, tail_fraction=...)`` gives, for fractions from 0.02 to
@@ -54,7 +53,7 @@ def plot_threshold(
     Parameters
     ----------
     scores : Dataset
-        The result of :func:`score`, :func:`rescore` or :func:`hampel`.
+        The result of :func:`score`, :func:`rescore`, :func:`hampel` or :func:`score_effects`.
     var_names, coords, figsize
         As in :func:`plot_anomalies`. The tails are refitted to all the scores; ``coords``
         chooses the groups that are shown and the flags that are counted.
@@ -80,11 +79,12 @@ def plot_threshold(
     >>> flags_ax.get_ylabel()
     'number flagged'
     """
+    scores = as_scores(scores)
     selections = select(scores, var_names, coords)
     sweeps = sweep_fractions(scores, selections)
     obstacles = [_obstacle(*pair) for pair in zip(selections, sweeps, strict=True)]
     refuse_if_all(obstacles)
-    axes = panels(selections, ax, figsize, each=2)
+    axes = panels(selections, ax, figsize, widths=(4, 4))
     for (left, right), selection, sweep, obstacle in zip(
         axes, selections, sweeps, obstacles, strict=True
     ):
@@ -105,6 +105,7 @@ def plot_threshold(
 
 
 def _obstacle(selection: Selection, sweep: Sweep) -> str | None:
+    """Say why a variable cannot be drawn, if it cannot."""
     if sweep.shapes.notna().any(axis=None):
         return None
     return (
@@ -115,6 +116,7 @@ def _obstacle(selection: Selection, sweep: Sweep) -> str | None:
 
 
 def _draw_shapes(ax: Axes, shapes: pd.DataFrame) -> None:
+    """Draw each group's shape against the fraction, and the median if there are many groups."""
     fractions = shapes.index.to_numpy()
     if shapes.shape[1] <= len(SERIES):
         for group, label, look in zip(shapes, as_text(shapes.columns), SERIES, strict=False):
@@ -138,6 +140,7 @@ def _draw_shapes(ax: Axes, shapes: pd.DataFrame) -> None:
 
 
 def _draw_flags(ax: Axes, sweep: Sweep) -> None:
+    """Draw the counts of flags, and ring the fractions at which some group has no fit."""
     fractions = sweep.shapes.index.to_numpy()
     style: Style = flag_style(1) | _LINE | {"gid": "flagged", "label": "flagged"}
     ax.plot(fractions, sweep.flagged, **style)

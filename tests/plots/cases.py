@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pymc_surprisal as ps
 from pymc_surprisal.results.assemble import Scored, assemble
@@ -181,9 +181,9 @@ def hampel_counts():
 def expecting(residuals, centre=0, event=(), extras=None, **settings):
     """Scores of ``centre + residuals``, with the 90% interval of a standard Normal around it."""
     centre = xr.zeros_like(residuals) + centre
-    reach = stats.norm.ppf(0.95)
+    half_width = stats.norm.ppf(0.95)
     more = {"expected": centre.assign_attrs(interval=0.9), **(extras or {})}
-    more |= {"expected_lower": centre - reach, "expected_upper": centre + reach}
+    more |= {"expected_lower": centre - half_width, "expected_upper": centre + half_width}
     variable = replace(scored(residuals, event), observed=centre + residuals, extras=more)
     return assemble({"y": variable}, Settings(**settings))
 
@@ -233,6 +233,84 @@ def categorical():
     codes = xr.DataArray([0, 2, 1, 0], dims="obs", attrs={"categories": json.dumps(AWKWARD[:3])})
     variable = scored(xr.DataArray([0.1, 4, 1, 0.2], dims="obs"))
     return assemble({"y": replace(variable, observed=codes)}, Settings())
+
+
+def from_distribution(distribution, values, censored=None, outcome=None, **coords):
+    """Score values along "obs" under a SciPy distribution, with intervals and residuals."""
+
+    def labelled(array):
+        return xr.DataArray(np.broadcast_to(array, len(values)), dims="obs").assign_coords(coords)
+
+    is_discrete = hasattr(distribution, "pmf")
+    log_f = distribution.logpmf(values) if is_discrete else distribution.logpdf(values)
+    below, up_to = distribution.cdf(values - is_discrete), distribution.cdf(values)
+    extras = {"expected": distribution.median(), "fitted": distribution.median()}
+    extras["expected_lower"], extras["expected_upper"] = distribution.interval(0.9)
+    if censored is not None:
+        log_f, up_to = (
+            np.where(censored, distribution.logsf(values), log_f),
+            np.maximum(up_to, censored),
+        )
+        extras["censored"] = censored.astype("int8")
+    if is_discrete:
+        extras["expected_mean"] = extras["fitted"] = distribution.mean()
+    if is_discrete or censored is not None:
+        extras["residual_lower"], extras["residual_upper"] = stats.norm.ppf([below, up_to])
+    extras["residual"] = stats.norm.ppf((below + up_to) / 2)
+    extras = {suffix: labelled(array) for suffix, array in extras.items()}
+    extras["expected"].attrs["interval"] = 0.9
+    data = labelled(values).assign_attrs({} if outcome is None else {"outcome": outcome})
+    return Scored(data, labelled(-log_f), extras=extras)
+
+
+def drawn_from(distribution, **options):
+    values = distribution.rvs(random_state=np.random.default_rng(2))
+    return from_distribution(distribution, values, **options)
+
+
+def one_variable(variable, **settings):
+    return assemble({"y": variable}, Settings(**settings))
+
+
+def binary():
+    return one_variable(drawn_from(stats.bernoulli(special.expit(2 * noise(obs=600).values))))
+
+
+def goals():
+    """Two small counts on one dim, of which the second has nearly the same mean throughout."""
+    strength = noise(obs=300).values
+    means = {"home": 1.7 * np.exp(0.3 * strength), "away": 1.2 * np.exp(0.001 * strength)}
+    variables = {name: drawn_from(stats.poisson(mean)) for name, mean in means.items()}
+    return assemble(variables, Settings())
+
+
+def choices(**settings):
+    """Four unordered categories."""
+    chance = special.expit(noise(obs=400).values)
+    return one_variable(drawn_from(stats.binom(3, chance), outcome="nominal"), **settings)
+
+
+def lifetimes():
+    """Lifetimes that are censored at 700 days, but for one that is censored far later."""
+    distribution = stats.weibull_min(1.3, scale=400 * np.exp(0.3 * noise(obs=250).values))
+    values = np.minimum(distribution.rvs(random_state=np.random.default_rng(2)), 700)
+    values[9] = 3500
+    return one_variable(from_distribution(distribution, values, censored=values >= 700))
+
+
+def weekly(count=1400):
+    """A daily series that drops at weekends."""
+    data = planted(date=days(count))
+    return expecting(data, 9.0 * (data["date"].dt.dayofweek < 5))
+
+
+def curved():
+    """A straight line through a parabola, with a key and an exposure that the model lacks."""
+    dose = np.linspace(-2, 2, 500)
+    values = dose + 0.6 * (dose**2 - 4 / 3) + noise(obs=500).values
+    site = ("obs", np.array(["north", "east", "south"])[np.arange(500) % 3])
+    coords = {"site": site, "size": ("obs", np.geomspace(5, 5000, 500))}
+    return one_variable(from_distribution(stats.norm(dose), values, **coords))
 
 
 FITTED = [

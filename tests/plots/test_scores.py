@@ -38,8 +38,10 @@ def test_band_and_high_pareto_k():
     scores = cases.banded_with_pareto_k()
     ax = ps.plot_scores(scores)
     bars = np.array(sorted(elements(ax, "band")[0].get_segments(), key=lambda bar: bar[0, 0]))
-    assert_array_equal(bars[:, 0, 1], np.maximum(scores["y_tail_prob_lower"], 1e-30**2))
-    assert_array_equal(bars[:, 1, 1], scores["y_tail_prob_upper"])
+    uncapped = scores.isel(obs=scores["y_tail_prob"] < 0.1)
+    assert_array_equal(bars[:, 0, 1], np.maximum(uncapped["y_tail_prob_lower"], 1e-30**2))
+    assert_array_equal(bars[:, 1, 1], uncapped["y_tail_prob_upper"])
+    assert ax.get_ylim()[0] < 0.5
     assert_array_equal(points(ax, "high_pareto_k")[0], [40, 41, 220])
     assert {"90% band", "Pareto k > 0.67"} <= set(legend(ax))
 

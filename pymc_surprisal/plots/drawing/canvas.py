@@ -13,28 +13,35 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
 from matplotlib.transforms import ScaledTranslation
 
+from pymc_surprisal.aliases import Side
 from pymc_surprisal.plots.drawing.text import keep_plain, small_font, subject
 from pymc_surprisal.results.selection import Selection
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray
 FigureSize = tuple[float, float]
+DrawnAxes = Axes | np.ndarray
 
 _MOST_VARIABLES = 20
-_BACKGROUND = ("expected", "interval")
+_BACKGROUND = ("expected", "interval", "level", "spread", "limit", "stretch")
+# The width of a character, and of a key with its gaps, in units of the legend's font size.
+_LETTER_WIDTH, _KEY_WIDTH = 0.53, 3.7
 
 
 def panels(
-    selections: list[Selection], ax: AxesLike | None, figsize: FigureSize | None, each: int = 1
+    selections: list[Selection],
+    ax: AxesLike | None,
+    figsize: FigureSize | None,
+    widths: Sequence[float] = (8,),
 ) -> np.ndarray:
-    """Find or make the axes: a row for each variable, with ``each`` columns."""
+    """Find or make the axes: a row for each variable, in columns of these widths in inches."""
     if empty := [one.name for one in selections if 0 in one.shape(one.all_dims)]:
         raise ValueError(
             f"No observation of {empty[0]!r} is selected, so there is nothing to draw. "
             "Widen the selection, or leave that variable out with var_names."
         )
-    rows = len(selections)
+    rows, each = len(selections), len(widths)
     if ax is None:
-        return _new_panels(rows, each, figsize)
+        return _new_panels(rows, widths, figsize)
     if figsize is not None:
         raise ValueError("figsize sizes a new figure, but ax has one already. Give only one.")
     axes = np.asarray(ax, dtype=object)
@@ -48,7 +55,7 @@ def panels(
     return axes.reshape(rows, each)
 
 
-def _new_panels(rows: int, columns: int, figsize: FigureSize | None) -> np.ndarray:
+def _new_panels(rows: int, widths: Sequence[float], figsize: FigureSize | None) -> np.ndarray:
     if rows > _MOST_VARIABLES:
         raise ValueError(
             f"{rows} variables are too many for one figure. Choose up to {_MOST_VARIABLES} with "
@@ -59,22 +66,24 @@ def _new_panels(rows: int, columns: int, figsize: FigureSize | None) -> np.ndarr
 
     if figsize is None:
         width, height = rcParams["figure.figsize"]
-        figsize = (max(width, 8), height * max(1, 0.7 * rows))
-    return plt.subplots(rows, columns, figsize=figsize, layout="constrained", squeeze=False)[1]
+        figsize = (max(width, sum(widths)), height * max(1, 0.7 * rows))
+    figure = plt.figure(figsize=figsize, layout="constrained")
+    return figure.subplots(rows, len(widths), width_ratios=widths, squeeze=False)
 
 
-def as_result(axes: np.ndarray) -> Any:
-    """One Axes for one panel, and otherwise an array without dims of length one."""
+def as_result(axes: np.ndarray) -> DrawnAxes:
+    """Return one Axes for one panel, and otherwise an array without dims of length one."""
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 
 def refuse_if_all(obstacles: list[str | None]) -> None:
-    """One variable that cannot be drawn gets an explanation in its panel; all of them, an error."""
+    """Raise if no variable can be drawn. If only some cannot, their panels ``explain`` why."""
     if all(obstacles):
         raise ValueError(obstacles[0])
 
 
 def explain(ax: Axes, obstacle: str) -> None:
+    """Write why a variable cannot be drawn, in place of its panel."""
     ax.set_axis_off()
     note = textwrap.fill(obstacle, 42)
     keep_plain(
@@ -82,9 +91,11 @@ def explain(ax: Axes, obstacle: str) -> None:
     )
 
 
-def flag_count(selection: Selection) -> str:
+def flag_count(selection: Selection, side: Side | None) -> str:
+    """Say how many of the scores are flagged, for a title."""
     scored = np.count_nonzero(~np.isnan(selection.field("tail_prob")))
-    return f"{np.count_nonzero(selection.field('anomaly')):,} of {scored:,} flagged"
+    flagged = np.count_nonzero(selection.field("anomaly"))
+    return f"{flagged:,} of {scored:,} flagged" + (f" as {side}" if side else "")
 
 
 def finish(ax: Axes, selection: Selection, finding: str) -> None:
@@ -124,14 +135,15 @@ def add_legend(ax: Axes) -> None:
 
 
 def _place_in_legend(artists: list[Artist]) -> tuple[bool, bool]:
-    """What each group has one of comes after the groups' own names, and the background last."""
+    """Sort the groups' names first, then what each group has one of, then the background."""
     return artists[0].get_gid() in _BACKGROUND, len(artists) > 1
 
 
 def _below(ax: Axes, labels: list[str]) -> dict[str, Any]:
+    """Return the options that put a legend under the x label, in as many columns as fit."""
     figure = ax.figure.figure
     em = small_font() * figure.dpi / 72
-    widths = np.array([em * (0.53 * len(label) + 3.7) for label in labels])
+    widths = np.array([em * (_LETTER_WIDTH * len(label) + _KEY_WIDTH) for label in labels])
     fitting = [
         count
         for count in range(1, len(labels) + 1)
@@ -150,7 +162,7 @@ def _below(ax: Axes, labels: list[str]) -> dict[str, Any]:
 
 
 def _make_legible(handle: Line2D, artists: list[Artist]) -> None:
-    """A key has to be seen even where the points it stands for are specks."""
+    """Restyle a key so that it shows even where the points it stands for are specks."""
     if isinstance(marker := handle.get_marker(), Path):
         corners = np.asarray(marker.vertices)
         centred = Path(corners - corners[:3].mean(axis=0), marker.codes)

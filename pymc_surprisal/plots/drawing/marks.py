@@ -1,4 +1,8 @@
-"""The look of each kind of point, in the colours of the active style."""
+"""The look of each kind of point, in the colours of the active style.
+
+Marks shrink and fade as they get more. Their sizes are interpolated in ``crowd``, the log10 of
+their number.
+"""
 
 from typing import Any
 
@@ -12,6 +16,8 @@ from numpy.typing import ArrayLike
 
 Style = dict[str, Any]
 Count = int | np.integer
+# Where each value is drawn: its x and its y, both of shape (score, component).
+Positions = tuple[np.ndarray, np.ndarray]
 
 DATA_COLOR, FLAG_COLOR = "C0", "C1"
 # Series that share a panel differ in shape as well as in colour.
@@ -23,6 +29,8 @@ SERIES: tuple[Style, ...] = (
 )
 # Beyond this many points, a PDF or SVG file holds a bitmap of them.
 MOST_VECTORS = 10_000
+# Beyond this many values, lines between them merge into a blot and are slow to draw.
+MOST_JOINED = 50_000
 # Smaller probabilities go to the edge, or they would flatten all that happens near the cut-off.
 SMALLEST_PROB = 1e-30
 # Beyond this many vertices, the outlines of lines cover their colour.
@@ -63,7 +71,7 @@ def add_lines(
 
 
 def dot_style(count: Count) -> Style:
-    """Ordinary points, which get smaller and fainter as they get more."""
+    """Style ordinary observations as dots."""
     crowd = np.log10(count or 1)
     return {
         **SERIES[0],
@@ -74,7 +82,7 @@ def dot_style(count: Count) -> Style:
 
 
 def flag_style(count: Count) -> Style:
-    """Flagged points: diamonds, with an outline that shows on any background."""
+    """Style flagged observations as diamonds, with an outline that shows on any background."""
     crowd = np.log10(count or 1)
     return {
         "color": FLAG_COLOR,
@@ -89,7 +97,7 @@ def flag_style(count: Count) -> Style:
 
 
 def ring_style(count: Count) -> Style:
-    """A ring around points that should be read with care."""
+    """Style a ring around points that should be read with care."""
     crowd = np.log10(count or 1)
     return {
         "marker": "o",
@@ -102,21 +110,41 @@ def ring_style(count: Count) -> Style:
 
 
 def unflagged_style() -> Style:
-    """The most surprising points where none is flagged: hollow, so as not to pass for flags."""
+    """Style the most surprising of unflagged observations as hollow, not to pass for flags."""
     label = "most surprising, not flagged"
     hollow = {"markerfacecolor": "none", "markersize": 8, "gid": "most_surprising", "label": label}
     return flag_style(1) | hollow
 
 
 def left_out_style(count: Count) -> Style:
-    """A square around the points that the fit has not seen."""
+    """Style a square around the observations that were left out of the fit."""
     size = np.interp(np.log10(count or 1), [1, 2.5, 4], [10, 7, 4])
     square = {"marker": "s", "markersize": size, "gid": "left_out", "label": "left out of the fit"}
     return ring_style(count) | square
 
 
+def censored_style(count: Count, upwards: bool) -> Style:
+    """Style a hollow triangle that covers a dot, and points to where the true value lies."""
+    crowd = np.log10(count or 1)
+    return {
+        "marker": "^" if upwards else "v",
+        "markersize": np.interp(crowd, [1, 3, 5], [8, 4.6, 2.2]),
+        "markerfacecolor": rcParams["axes.facecolor"],
+        "markeredgecolor": DATA_COLOR,
+        "markeredgewidth": np.interp(crowd, [1, 3, 5], [1.1, 0.7, 0.3]),
+        "zorder": 2.2,
+        "gid": "censored",
+        "label": "right-censored" if upwards else "left-censored",
+    }
+
+
+def shade_style() -> Style:
+    """Style a strip behind the data."""
+    return {"color": rcParams["text.color"], "alpha": 0.1, "linewidth": 0}
+
+
 def guide_style(linestyle: str) -> Style:
-    """A line to read the data against, such as a cut-off."""
+    """Style a line to read the data against, such as a cut-off."""
     return {"color": rcParams["text.color"], "linestyle": linestyle, "linewidth": 1, "zorder": 3}
 
 
@@ -141,7 +169,7 @@ def draw_off_scale(ax: Axes, x: np.ndarray, y: np.ndarray, label: str) -> None:
 
 
 def arrowhead(degrees: float) -> Style:
-    """A triangle with its tip on the point, so that at the edge none of it is clipped."""
+    """Style a triangle with its tip on the point, so that at the edge none of it is clipped."""
     corners = np.array([0, -1 + 0.6j, -1 - 0.6j, 0]) * np.exp(1j * np.deg2rad(degrees))
     marker = Path(np.column_stack([corners.real, corners.imag]), closed=True)
     return {"marker": marker, "markersize": 17, "gid": "off_scale"}

@@ -21,13 +21,15 @@ _DISTANCES = np.array([8, 18, 30, 45, 65, 90])
 _CLEARANCE = 2.5
 # What a label pays, in points of distance, for each marker that it covers.
 _COST_OF_FLAG, _COST_OF_POINT = 60, 5
+# Beyond this many covered dots, one place in the cloud is as bad as another.
+_MOST_PAID_FOR = 10
 _MOST_OBSTACLES = 2000
 # More than a panel has room for.
 _MOST_LABELS = 300
 
 
 def rows_to_label(selection: Selection, top: int | None) -> np.ndarray:
-    """The most surprising of the flagged scores."""
+    """Choose the ``top`` most surprising of the flagged scores."""
     if top is not None and (isinstance(top, bool) or not isinstance(top, Integral) or top < 0):
         raise ValueError(f"top must be a whole number from 0 up, or None for all, not {top!r}.")
     # A lone score has no label to tell it from others.
@@ -45,6 +47,7 @@ def add_callouts(ax: Axes, names: Sequence[str], x: np.ndarray, y: np.ndarray) -
 
 
 def _callout(ax: Axes, name: str, x: float, y: float) -> Annotation:
+    """Add a label on its point, or at the edge for an infinite ``y``. ``_Arranger`` moves it."""
     ink = rcParams["text.color"]
     return ax.annotate(
         name,
@@ -82,14 +85,14 @@ class _Arranger(Artist):
             label.set_visible(True)
         self._crowded_out = []
         flags = _markers(ax, ("anomalies", "most_surprising", "off_scale"))
-        points = _markers(ax, ("data", "scores"))
+        points = _markers(ax, ("data",))
         taken = np.empty((0, 4))
         if (legend := ax.get_legend()) is not None:
             taken = np.array([legend.get_window_extent(renderer).extents])
         for label in [each for each in self._labels if each.axes and each.get_visible()]:
             offsets, boxes, cost = _places(ax, label, renderer)
             cost += _COST_OF_FLAG * _count_inside(boxes, flags)
-            cost += _COST_OF_POINT * np.minimum(_count_inside(boxes, points), 10)
+            cost += _COST_OF_POINT * np.minimum(_count_inside(boxes, points), _MOST_PAID_FOR)
             cost[_overlap(boxes, taken)] = np.inf
             best = np.argmin(cost)
             if np.isfinite(cost[best]):
@@ -103,7 +106,11 @@ class _Arranger(Artist):
 def _places(
     ax: Axes, label: Annotation, renderer: RendererBase
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each place's offset in points, its box in pixels, and its cost before any obstacle."""
+    """List the places that a label may take.
+
+    Returns their offsets in points (place, 2), their boxes in pixels (place, 4), and their costs
+    before any obstacle, which are infinite outside the axes.
+    """
     pixels_per_point = ax.figure.dpi / 72
     transform = ax.transData if label.xycoords == "data" else ax.get_xaxis_transform()
     half = np.array(Text.get_window_extent(label, renderer).size) / 2 / pixels_per_point
@@ -111,14 +118,14 @@ def _places(
     rim = half * _DIRECTIONS / np.abs(_DIRECTIONS).max(axis=1, keepdims=True)
     offsets = (_DISTANCES[:, None, None] * _DIRECTIONS + rim).reshape(-1, 2)
     centres = transform.transform(label.xy) + offsets * pixels_per_point
-    reach = (half + _CLEARANCE) * pixels_per_point
-    boxes = np.hstack([centres - reach, centres + reach])
+    padded = (half + _CLEARANCE) * pixels_per_point
+    boxes = np.hstack([centres - padded, centres + padded])
     inside = (boxes[:, :2] >= ax.bbox.min).all(axis=1) & (boxes[:, 2:] <= ax.bbox.max).all(axis=1)
     return offsets, boxes, np.where(inside, _DISTANCES.repeat(len(_DIRECTIONS)), np.inf)
 
 
 def _markers(ax: Axes, gids: tuple[str, ...]) -> np.ndarray:
-    """The pixel positions of some elements' points, thinned evenly if there are very many."""
+    """Return the pixels (point, 2) of some elements' points, thinned if there are very many."""
     found = [np.empty((0, 2))]
     for line in ax.lines:
         if line.get_gid() in gids:
@@ -130,9 +137,11 @@ def _markers(ax: Axes, gids: tuple[str, ...]) -> np.ndarray:
 
 
 def _count_inside(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Count the points in each box, which is a row of left, bottom, right and top."""
     return ((points > boxes[:, None, :2]) & (points < boxes[:, None, 2:])).all(axis=2).sum(axis=1)
 
 
 def _overlap(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell for each box whether it meets any of the others."""
     meet = (boxes[:, None, :2] < others[:, 2:]) & (boxes[:, None, 2:] > others[:, :2])
     return (meet[..., 0] & meet[..., 1]).sum(axis=1) > 0

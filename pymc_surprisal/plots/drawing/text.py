@@ -29,7 +29,7 @@ def keep_plain(*texts: Text) -> None:
 
 
 def small_font() -> float:
-    """The size of legends and labels. ArviZ's styles enlarge the ticks but not the base font."""
+    """Size legends and labels by the ticks, which ArviZ's styles enlarge unlike the base font."""
     return 0.87 * FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
 
 
@@ -43,10 +43,11 @@ def as_text(labels: pd.Index) -> list[str]:
 
 
 def join_labels(columns: Sequence[pd.Index]) -> list[str]:
+    """Write one text for each row of these columns of labels."""
     return [", ".join(parts) for parts in zip(*map(as_text, columns), strict=True)]
 
 
-def point_names(selection: Selection, rows: np.ndarray) -> list[str]:
+def observation_names(selection: Selection, rows: np.ndarray) -> list[str]:
     """Name some scores by their labels, leaving out the dims that tell none of them apart."""
     shape = selection.shape(selection.dims)
     dims = [dim for dim, size in zip(selection.dims, shape, strict=True) if size > 1]
@@ -55,7 +56,7 @@ def point_names(selection: Selection, rows: np.ndarray) -> list[str]:
 
 
 def _naming(selection: Selection, dim: Hashable) -> list[Hashable]:
-    """A row's number says little, so the first coordinate of text along it is added."""
+    """List what names a place along a dim: its label and, if that is a mere number, some text."""
     whole = selection.whole
     if not only_counts(whole.get_index(dim)):
         return [dim]
@@ -64,7 +65,7 @@ def _naming(selection: Selection, dim: Hashable) -> list[Hashable]:
 
 
 def subject(selection: Selection) -> str:
-    """The variable's name, with the labels that all its selected scores share."""
+    """Write the variable's name, with the labels that all its selected scores share."""
     whole = selection.whole
     single = [dim for dim in selection.dims if selection.shape((dim,)) == (1,)]
     scalar = [key for key, coord in whole.coords.items() if not coord.ndim]

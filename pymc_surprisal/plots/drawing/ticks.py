@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates as mdates
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
-from matplotlib.ticker import AutoLocator
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
 from pymc_surprisal.plots.drawing.text import as_text, keep_plain
 
@@ -17,6 +18,9 @@ _CHARACTER_WIDTH = 0.62
 _LINE_HEIGHT = 1.4
 # A heat map keeps true distances while no step is more than this many times the smallest.
 _MOST_UNEVEN = 4
+# Positive numbers get a log axis if the largest is this many times the smallest, and half of them
+# would otherwise lie in this share of the axis.
+_LOG_SPAN, _LOG_CROWDING = 30, 0.15
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,14 @@ class Ruler:
             axis.set_major_locator(locator)
             axis.set_major_formatter(mdates.ConciseDateFormatter(locator, self.zone))
         elif np.array_equal(self.positions, np.round(self.positions), equal_nan=True):
-            whole_numbers = AutoLocator()
-            whole_numbers.set_params(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
-            axis.set_major_locator(whole_numbers)
+            mark_whole_numbers(axis)
+
+
+def mark_whole_numbers(axis: Axis) -> None:
+    """Put an axis's ticks at whole numbers only."""
+    locator = AutoLocator()
+    locator.set_params(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    axis.set_major_locator(locator)
 
 
 def ruler_for(name: str, labels: pd.Index) -> Ruler:
@@ -71,10 +80,33 @@ def ruler_for(name: str, labels: pd.Index) -> Ruler:
 
 
 def _from_objects(labels: pd.Index) -> pd.Index:
+    """Give numbers and dates that are held as objects their own dtype."""
     kind = labels.dropna().inferred_type
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return pd.Index(labels.to_numpy(na_value=np.nan).astype(float))
     return pd.DatetimeIndex(labels) if kind == "date" else labels.infer_objects()
+
+
+def spans_decades(positions: np.ndarray) -> bool:
+    """Tell whether numbers are positive, and far enough apart for a log axis."""
+    finite = positions[np.isfinite(positions)]
+    return bool(finite.size and 0 < _LOG_SPAN * finite.min() < finite.max())
+
+
+def is_crowded_near_zero(positions: np.ndarray) -> bool:
+    """Tell whether numbers are so skewed that they need a log axis."""
+    finite = positions[np.isfinite(positions)]
+    return spans_decades(finite) and bool(np.median(finite) < _LOG_CROWDING * finite.max())
+
+
+def use_log_x(ax: Axes) -> None:
+    """Make the x axis logarithmic, with its ticks written as plain numbers."""
+    ax.set_xscale("log")
+    low, high = ax.dataLim.intervalx
+    if high < 1000 * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def cell_ruler(name: str, labels: pd.Index) -> Ruler:
@@ -93,6 +125,7 @@ def name_codes(axis: Axis, categories: list[Any] | None) -> None:
 
 
 def _round_step(least: float) -> int:
+    """Return the smallest round number that is at least ``least``."""
     power = 10 ** int(np.log10(least))
     return next(step * power for step in (1, 2, 3, 4, 5, 10) if step * power >= least)
 

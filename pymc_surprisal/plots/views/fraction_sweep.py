@@ -31,7 +31,7 @@ class Sweep:
         A row per fraction and a column per selected group. NaN where no tail was fitted.
     flagged, kept, left_out : ndarray
         The number of flags at each fraction, how many of those the scores have now, and how many
-        are at points that were left out of the fit. The last is None without such points.
+        are at observations that were left out of the fit. The last is None without any.
     sliced : bool
         Whether the scores have lost observations since their own tail was fitted.
     """
@@ -67,10 +67,15 @@ def sweep_fractions(scores: xr.Dataset, selections: list[Selection]) -> list[Swe
 
 
 def _current_fraction(scores: xr.Dataset, selection: Selection, settings: Settings) -> float:
-    automatic = "gpd" if settings.fdr is None else "robust"
-    method = settings.tail if settings.tail in DEFAULT_FRACTIONS else automatic
+    """Return the fraction that the scores have, by the method that most of their groups use."""
+    fits = fits_by_group(scores, selection.name)
+    fits = fits[fits["tail"].isin(list(DEFAULT_FRACTIONS))]
+    if fits.empty:
+        is_robust = settings.tail == "robust" or settings.fdr is not None
+        return fraction_for("robust" if is_robust else "gpd", settings.tail_fraction)
+    method = fits["tail"].mode()[0]
     if method == "robust" and settings.tail_fraction is None:
-        return robust_fraction(max(fits_by_group(scores, selection.name)["n"].median(), 1))
+        return robust_fraction(fits["n"].median())
     return fraction_for(method, settings.tail_fraction)
 
 
@@ -81,16 +86,17 @@ def _collect(
     fits: dict[float, pd.DataFrame],
     flags_at: dict[float, np.ndarray],
 ) -> Sweep:
+    """Gather one variable's fits and flags, both keyed by fraction."""
     flags = [flags_at[fraction] for fraction in sorted(fits)]
     groups = list(selected_groups(scores, selection))
     shapes = pd.DataFrame({fraction: fit["shape"] for fraction, fit in fits.items()}, index=groups)
     stored = fits_by_group(scores, selection.name)["n"][groups]
-    now, unseen = selection.field("anomaly"), selection.left_out()
+    now, left_out = selection.field("anomaly"), selection.left_out()
     return Sweep(
         current,
         shapes.T.sort_index(),
         flagged=np.array([each.sum() for each in flags]),
         kept=np.array([(each & now).sum() for each in flags]),
-        left_out=np.array([(each & unseen).sum() for each in flags]) if unseen.any() else None,
+        left_out=np.array([(each & left_out).sum() for each in flags]) if left_out.any() else None,
         sliced=any((fit["n"][groups] != stored).any() for fit in fits.values()),
     )

@@ -33,7 +33,7 @@ class Survival:
         Its selected scores that have a finite surprisal.
     surprisal : ndarray
         The sample in ascending order: the reference's, or else that of ``rows``. It goes on past
-        the end of a reference as far as the new points do.
+        the end of a reference as far as the new observations do.
     empirical, fitted : ndarray
         The share of the sample at or above each surprisal, and the tail probability there. NaN
         where there is none.
@@ -47,7 +47,7 @@ class Survival:
     fitted: np.ndarray
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fitted survival from the threshold on, as the vertices of a line."""
+        """Return the fitted survival from the threshold on, as the vertices of a line."""
         threshold, share = self.fit["threshold"], self.fit["share"]
         known = self.fitted > 0
         at, prob = np.append(threshold, self.surprisal[known]), np.append(share, self.fitted[known])
@@ -62,7 +62,7 @@ class Survival:
 
 
 def selected_groups(scores: xr.Dataset, selection: Selection) -> dict[str, np.ndarray]:
-    """The rows of each group that has scores in the selection."""
+    """Return the rows of each group that has scores in the selection."""
     rows = np.flatnonzero(~np.isnan(selection.field("tail_prob")))
     keys = group_keys(scores, selection.name)
     if keys is None:
@@ -73,12 +73,13 @@ def selected_groups(scores: xr.Dataset, selection: Selection) -> dict[str, np.nd
 
 
 def fits_by_group(scores: xr.Dataset, name: str) -> pd.DataFrame:
-    """``tail_fits``, labelled like ``selected_groups``."""
+    """Return ``tail_fits``, labelled like ``selected_groups``."""
     fits = tail_fits(scores, name)
     return fits if fits.index.name else fits.set_axis([""])
 
 
 def survivals(scores: xr.Dataset, selection: Selection) -> Iterator[Survival]:
+    """Compute the curves of each group that has something to draw."""
     fits = fits_by_group(scores, selection.name)
     surprisal, prob = selection.field("surprisal"), selection.field("tail_prob")
     reference = _reference_by_group(scores, selection.name)
@@ -104,6 +105,7 @@ def _members(keys: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _reference_by_group(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """Split the reference's surprisals by group. Empty without a reference."""
     reference = reference_surprisals(scores, name)
     if reference is None:
         return {}
@@ -116,10 +118,13 @@ def _reference_by_group(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray
 def _of_reference(
     reference: xr.DataArray, new: np.ndarray, method: str, fraction: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stored probabilities are those of the new points only, so the curve is evaluated anew."""
+    """Evaluate a reference's tail: the surprisals, their empirical shares and their probabilities.
+
+    The scores store the probabilities of the new observations only.
+    """
     sample = np.sort(reference.values)
-    reach = new.max(initial=sample[-1]) - sample[-1]
-    beyond = sample[-1] + reach * _GRID
+    overshoot = new.max(initial=sample[-1]) - sample[-1]
+    beyond = sample[-1] + overshoot * _GRID
     at = np.append(sample, beyond.astype(sample.dtype))
     empirical = np.append(tail_prob(sample, tail="empirical"), np.full(beyond.size, np.nan))
     if method not in DEFAULT_FRACTIONS:

@@ -1,82 +1,42 @@
-"""Matching the ``x`` of a plot with the observations."""
+"""Match the ``x`` of a plot with the observations, and place them along it."""
 
-import re
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from pymc_surprisal.aliases import Column
 from pymc_surprisal.messages import LabelWarning, listing, warn
+from pymc_surprisal.plots.drawing.text import as_text
 from pymc_surprisal.plots.drawing.ticks import Ruler, ruler_for
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.utils.labels.align import Dims, Matcher, as_labels
 from pymc_surprisal.utils.labels.convert import columns_of, is_frame
-from pymc_surprisal.utils.labels.time_order import holds_dates
 
-X: TypeAlias = str | xr.DataArray | pd.Series | ArrayLike
-
-_TIME = re.compile(r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)")
-_MOST_NAMES = 40
-# The range of the expected values that makes an axis of them, as a share of an interval's width.
-_LEAST_VARIETY = 0.25
+X: TypeAlias = str | Column
 
 
 @dataclass(frozen=True)
-class Covariate:
+class XValues:
     """What runs along the horizontal axis: ``values[where]`` is its value at each observation."""
 
     name: str
     values: pd.Index
     where: xr.Variable
-    is_dim: bool = False
+    kind: Literal["covariate", "dim", "expected", "probability"] = "covariate"
 
 
-def along_dim(selection: Selection, dims: Dims) -> Covariate:
+def along_dim(selection: Selection, dims: Dims) -> XValues:
     """Run along the dim that holds dates, or else along the longest."""
     if not dims:
-        return Covariate("observation", pd.Index([selection.name]), xr.Variable((), 0))
+        return XValues("observation", pd.Index([selection.name]), xr.Variable((), 0))
     dim = selection.main_dim(dims)
-    return Covariate(str(dim), *as_labels(selection.whole[dim].variable), is_dim=True)
+    return XValues(str(dim), *as_labels(selection.whole[dim].variable), "dim")
 
 
-def default_x(selection: Selection, dims: Dims, is_series: bool) -> Covariate:
-    """Run along a dim, unless that is only the rows of a table and there is something better."""
-    x = along_dim(selection, dims)
-    is_table = sum(size > 1 for size in selection.shape(selection.all_dims)) == 1
-    if is_series or not (is_table and selection.has_expected) or selection.event_dims:
-        return x
-    if _is_an_axis(x):
-        return x
-    if (dates := selection.dates_beside(*x.where.dims)) is not None:
-        return Covariate(str(dates), *as_labels(selection.whole[dates].variable))
-    if selection.categories is not None or not _expects_variety(selection):
-        return x
-    expected = selection.whole[f"{selection.name}_expected"].variable
-    return Covariate(f"expected {selection.name}", *as_labels(expected))
-
-
-def _is_an_axis(x: Covariate) -> bool:
-    """Whether a dim is one of time, of a quantity or of a few names, and not of rows."""
-    labels = x.values
-    if holds_dates(labels) or labels.dtype.kind in "mf" or _TIME.search(x.name):
-        return True
-    if labels.dtype.kind not in "iu":
-        return len(labels) <= _MOST_NAMES
-    # Years and ages come in even steps. The index of a frame starts at 0 or 1, or has holes.
-    return labels.min() > 1 and np.unique(np.diff(labels)).size == 1
-
-
-def _expects_variety(selection: Selection) -> bool:
-    """Without predictors, expected values differ only by which observation each leaves out."""
-    expected = selection.expected()[..., 0]
-    middle, lower, upper = expected[:, np.isfinite(expected).all(axis=0)]
-    return bool(middle.size) and np.ptp(middle) > _LEAST_VARIETY * np.median(upper - lower)
-
-
-def match_x(x: X | None, scores: xr.Dataset, selections: list[Selection]) -> list[Covariate | None]:
+def match_x(x: X | None, scores: xr.Dataset, selections: list[Selection]) -> list[XValues | None]:
     """Match ``x`` with each variable. One that lacks the name in ``x`` gets ``None``."""
     if x is None:
         return [None] * len(selections)
@@ -97,8 +57,8 @@ def match_x(x: X | None, scores: xr.Dataset, selections: list[Selection]) -> lis
     )
 
 
-def place(selection: Selection, x: Covariate) -> tuple[Ruler, np.ndarray]:
-    """Find where each selected value lies along x: a row per score, as in ``observed``."""
+def place(selection: Selection, x: XValues) -> tuple[Ruler, np.ndarray]:
+    """Find where each selected value lies along x, as an array (score, component)."""
     where = selection.spread(x.where, selection.all_dims)
     # Only the selected labels make up the axis, in the order in which they were selected.
     used = selection.narrow(x.where).values.ravel()
@@ -119,15 +79,37 @@ def place(selection: Selection, x: Covariate) -> tuple[Ruler, np.ndarray]:
     return ruler, placed
 
 
-def _from_name(x: str, scores: xr.Dataset, selection: Selection) -> Covariate | None:
+def series_dims(selection: Selection, x: XValues) -> Dims:
+    """Return the dims along which there are several values at the same x."""
+    others = (dim for dim in selection.all_dims if dim not in x.where.dims)
+    # The first member of one group has nothing to do with that of the next.
+    members = selection.event_dims if selection.has("group_size") else ()
+    return tuple(dim for dim in others if selection.shape((dim,)) > (1,) and dim not in members)
+
+
+def combine_labels(selection: Selection, dims: Dims) -> tuple[pd.Index, np.ndarray]:
+    """Return the combinations of labels along some dims, and which of them each value has."""
+    shape = selection.shape(dims)
+    numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    full = dict(zip(selection.all_dims, selection.shape(selection.all_dims), strict=True))
+    which = xr.Variable(dims, numbers).set_dims(full).values.ravel()
+    labels = [selection.dim_labels(dim) for dim in dims]
+    if len(dims) > 1:
+        return pd.MultiIndex.from_product([as_text(one) for one in labels]), which
+    return (labels[0] if labels else pd.Index([""])), which
+
+
+def _from_name(x: str, scores: xr.Dataset, selection: Selection) -> XValues | None:
+    """Look up a dim, coordinate or variable. None if it does not lie along this variable."""
     dims = selection.all_dims
     array = selection.whole.variables.get(x, scores.variables.get(x))
     if array is None or not set(array.dims) <= set(dims):
         return None
-    return Covariate(x, *as_labels(array), is_dim=x in dims)
+    return XValues(x, *as_labels(array), "dim" if x in dims else "covariate")
 
 
-def _from_values(x: Any, scores: xr.Dataset, selection: Selection) -> Covariate:
+def _from_values(x: Any, scores: xr.Dataset, selection: Selection) -> XValues:
+    """Match an array, a Series or a frame with all the observations of a variable."""
     if is_frame(x):
         columns = columns_of(x, "x")
         x = next(iter(columns.values())) if len(columns) == 1 else columns.get(selection.name, x)
@@ -138,4 +120,4 @@ def _from_values(x: Any, scores: xr.Dataset, selection: Selection) -> Covariate:
     data_dims = selection.whole[selection.name].dims if selection.has_data else dims
     layouts = [data_dims, selection.dims, *((dim,) for dim in dims)]
     matcher = Matcher(selection.whole, dims, layouts, "x", "value", repr(selection.name))
-    return Covariate("x" if name in (None, "") else str(name), *matcher.match(x))
+    return XValues("x" if name in (None, "") else str(name), *matcher.match(x))
