@@ -7,26 +7,32 @@ else refers to, so its memory may be reused; whatever is shared is marked read-o
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 import scipy.special
 from pytensor import scalar
 from pytensor.graph.basic import Apply
 
+from pymc_surprisal.utils import vector_math
+
 Kernel = Callable[..., np.ndarray]
 
+# Below this, exp does not overflow.
 _LARGEST_EXPONENT = 700
 
 
-def elementwise_kernel(node: Apply) -> Kernel | None:
-    """Return the array function for an elementwise operation, or None if it is PyTensor's."""
+def elementwise_kernel(node: Apply, *, in_bulk: bool = False) -> Kernel | None:
+    """Return the array function for an elementwise operation, or None if it is PyTensor's.
+
+    ``in_bulk`` says that it will see enough values to repay the loading of a compiled loop.
+    """
     scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
     if len(node.outputs) > 1 or not has_real_values(node):
         return None
     if isinstance(scalar_op, scalar.Cast):
         return partial(_cast, dtype)
-    function = _BY_HAND.get(type(scalar_op)) or _named_function(scalar_op)
+    by_hand = _BY_HAND | _IN_BULK if in_bulk else _BY_HAND
+    function = by_hand.get(type(scalar_op)) or _named_function(scalar_op)
     if function is None:
         return None
     if isinstance(scalar_op, scalar.Add | scalar.Mul):
@@ -52,7 +58,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def _named_function(scalar_op: Any) -> Kernel | None:
+def _named_function(scalar_op: scalar.ScalarOp) -> Kernel | None:
+    """Return the NumPy or SciPy function that PyTensor declares to be the operation's equal."""
     if not getattr(scalar_op, "nfunc_spec", None):
         return None
     module, _, name = scalar_op.nfunc_spec[0].rpartition(".")
@@ -60,6 +67,7 @@ def _named_function(scalar_op: Any) -> Kernel | None:
 
 
 def _typed(function: Kernel, dtype: str) -> Kernel:
+    """Wrap a function so that it computes in the dtype that PyTensor gives its result."""
     if not dtype.startswith("float"):
         return partial(_apply_exact, function, dtype)
     return partial(_apply_in_place if isinstance(function, np.ufunc) else _apply, function)
@@ -76,6 +84,7 @@ def _apply(function: Kernel, *arrays: np.ndarray) -> np.ndarray:
 
 
 def _apply_in_place(ufunc: Kernel, *arrays: np.ndarray) -> np.ndarray:
+    """Apply a ufunc to floats, and write the result over a temporary if one has its shape."""
     floats = [np.asarray(array, dtype=float) for array in arrays]
     shape = np.broadcast(*floats).shape
     for array in floats:
@@ -85,7 +94,7 @@ def _apply_in_place(ufunc: Kernel, *arrays: np.ndarray) -> np.ndarray:
 
 
 def _fold(binary: Kernel, *arrays: np.ndarray) -> np.ndarray:
-    # Smallest first, so that the terms of one draw or one observation meet before they broadcast.
+    """Add or multiply arrays, smallest first, so that few of the steps have the full size."""
     return reduce(binary, sorted(arrays, key=attrgetter("size")))
 
 
@@ -94,16 +103,17 @@ def _cast(dtype: str, x: np.ndarray) -> np.ndarray:
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
+    return np.logaddexp(0, x)
+
+
+def _softplus_in_bulk(x: np.ndarray) -> np.ndarray:
     if not x.max(initial=0) < _LARGEST_EXPONENT:
-        return np.logaddexp(0, x)  # Safe from overflow, but not vectorised.
-    result = _apply_in_place(np.exp, x)
-    return np.log1p(result, out=result)
+        return _softplus(x)
+    return vector_math.log1p(vector_math.exp(x))
 
 
-def _sigmoid(x: np.ndarray) -> np.ndarray:
-    # Several times faster than scipy.special.expit, which does not use a vectorised exp.
-    result = _apply_in_place(np.negative, x)
-    np.exp(result, out=result)
+def _sigmoid_in_bulk(x: np.ndarray) -> np.ndarray:
+    result = vector_math.exp(_apply_in_place(np.negative, x))
     result += 1
     return np.reciprocal(result, out=result)
 
@@ -123,9 +133,16 @@ def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 _BY_HAND: dict[type, Kernel] = {
     scalar.Softplus: _softplus,
-    scalar.Sigmoid: _sigmoid,
+    scalar.Sigmoid: scipy.special.expit,
     scalar.Log1mexp: _log1mexp,
     scalar.Second: _second,
     scalar.Clip: _clip,
     scalar.Identity: np.asarray,
+}
+_IN_BULK: dict[type, Kernel] = {
+    scalar.Exp: vector_math.exp,
+    scalar.Log: vector_math.log,
+    scalar.Log1p: vector_math.log1p,
+    scalar.Softplus: _softplus_in_bulk,
+    scalar.Sigmoid: _sigmoid_in_bulk,
 }

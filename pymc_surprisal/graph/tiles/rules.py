@@ -96,7 +96,8 @@ def _elementwise(planner: PlannerLike, variable: Variable, index: Index) -> Step
         cheap, costly = sorted(inputs, key=lambda step: step.by_observation + step.by_draw)
         branches = (costly, cheap) if isinstance(op, _BOTH) else (cheap, costly)
         return build.apply(np.where, cheap, *branches)
-    kernel = elementwise_kernel(variable.owner)
+    in_bulk = any(step.by_observation for step in inputs) and any(step.by_draw for step in inputs)
+    kernel = elementwise_kernel(variable.owner, in_bulk=in_bulk)
     assert kernel is not None
     return build.apply(kernel, *inputs)
 

@@ -7,22 +7,26 @@ import numpy as np
 
 from pymc_surprisal.stats.over_draws import psis
 from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
+from pymc_surprisal.utils.vector_math import compiled, sum_exp_rows
+
+# To find the lowest values of a row, it is dealt into this many sets for each value wanted.
+_SETS_PER_VALUE = 4
 
 
 class Accumulator(Protocol):
-    """A way to reduce log-densities over draws. Its state is an array with a row for each point."""
+    """A way to reduce log-densities over draws. Its state has a row for each observation."""
 
     width: int
     """The most columns that a state has."""
 
     def start(self, tile: np.ndarray) -> np.ndarray:
-        """Return the state for a points x draws tile, which may be overwritten."""
+        """Return the state for an (observations, draws) tile, which may be overwritten."""
 
     def merge(self, states: Sequence[np.ndarray]) -> np.ndarray:
-        """Join the states of the same points at different draws."""
+        """Join the states of the same observations at different draws."""
 
     def finish(self, state: np.ndarray) -> np.ndarray:
-        """Return each point's surprisal in a first column, and any diagnostic in a second."""
+        """Return the surprisals in a first column, and any diagnostic in a second."""
 
 
 class MeanLog:
@@ -95,8 +99,8 @@ class LeaveOneOut:
         state = _lowest(tile, self._n_lowest + 1)[:, ::-1].copy()
         pivot = state[:, 0].copy()
         # Weights are capped at the pivot's, so those that are kept apart add exactly one each.
-        psis.to_capped_log_weights(tile, pivot)
-        state[:, 0] = np.log(np.exp(tile, out=tile).sum(axis=1) - self._n_lowest) - pivot
+        total = sum_exp_rows(tile, pivot, sign=-1) - self._n_lowest
+        state[:, 0] = np.log(total) - pivot
         return state
 
     def merge(self, states: Sequence[np.ndarray]) -> np.ndarray:
@@ -119,15 +123,50 @@ class LeaveOneOut:
 
 
 def _lowest(tile: np.ndarray, count: int) -> np.ndarray:
-    """Return each row's lowest values in order, ignoring NaN.
+    """Return each row's ``count`` lowest values in order. A row with NaN may get wrong ones.
 
     Selecting among all draws would take longer than the likelihood does. But among the minima of
     disjoint sets of draws, the ``count``-th lowest is a bound that few other values pass.
     """
     n_rows, n_draws = tile.shape
-    n_sets = min(n_draws, 2 * count)
+    n_sets = min(n_draws, _SETS_PER_VALUE * count)
     minima = tile[:, : n_draws - n_draws % n_sets].reshape(n_rows, -1, n_sets).min(axis=1)
-    minima.sort(axis=1)
-    passing = psis.values_up_to(tile, minima[:, count - 1].copy(), count)
-    passing.sort(axis=1)
-    return passing[:, :count]
+    bounds = np.partition(minima, count - 1, axis=1)[:, count - 1].copy()
+    passing, counts = np.empty((n_rows, n_draws + 1)), np.empty(n_rows, np.uint64)
+    sets = np.empty(n_sets + 1, np.uint64)
+    _collect_up_to(np.ascontiguousarray(tile), minima, bounds, sets, passing, counts)
+    width = max(count, int(counts.max()))
+    padded = np.where(np.arange(width) < counts[:, None], passing[:, :width], np.inf)
+    padded.sort(axis=1)
+    return padded[:, :count]
+
+
+@compiled
+def _collect_up_to(
+    tile: np.ndarray,
+    minima: np.ndarray,
+    bounds: np.ndarray,
+    sets: np.ndarray,
+    passing: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Write each row's values up to its bound to ``passing``, and their number to ``counts``.
+
+    Draw d belongs to set d % n_sets, and only the sets whose minimum passes are searched. ``sets``
+    is scratch space. Always writing, and moving on after a hit, leaves no branch to mispredict.
+    """
+    n_draws, n_sets = tile.shape[1], minima.shape[1]
+    n_dealt = n_draws - n_draws % n_sets
+    for row in range(len(tile)):
+        bound, n_searched, count = bounds[row], np.uint64(0), np.uint64(0)
+        for number in range(n_sets):
+            sets[n_searched] = number
+            n_searched += np.uint64(minima[row, number] <= bound)
+        for first in range(0, n_dealt, n_sets):
+            for place in range(n_searched):
+                passing[row, count] = value = tile[row, np.uint64(first) + sets[place]]
+                count += np.uint64(value <= bound)
+        for draw in range(n_dealt, n_draws):
+            passing[row, count] = value = tile[row, draw]
+            count += np.uint64(value <= bound)
+        counts[row] = count

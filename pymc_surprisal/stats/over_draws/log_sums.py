@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from pymc_surprisal.utils.vector_math import sum_exp_rows
+
 
 def log_sum_rows(logs: np.ndarray) -> np.ndarray:
-    """Return the log of each row's sum of exponentials, using ``logs`` as scratch space.
+    """Return the log of each row's sum of exponentials, for (rows, columns) ``logs``.
 
     ``scipy.special.logsumexp`` does the same with several more passes and copies.
     """
     top = logs.max(axis=1)
-    with np.errstate(all="ignore"):
-        logs -= np.where(np.isfinite(top), top, 0)[:, None]
-        total = np.exp(logs, out=logs).sum(axis=1)
-        return np.where(np.isfinite(top), top + np.log(total), top)
+    return np.where(np.isfinite(top), top + np.log(sum_exp_rows(logs, top)), top)

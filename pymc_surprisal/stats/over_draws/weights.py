@@ -17,4 +17,4 @@ def log_weights(density: Density, at_observed: np.ndarray) -> np.ndarray:
         return np.where(is_kept, -np.log(is_kept.sum(axis=1, keepdims=True)), -np.inf)
     with np.errstate(all="ignore"):
         weights = psis.log_weights_of(at_observed)
-        return weights - log_sum_rows(weights.copy())[:, None]
+        return weights - log_sum_rows(weights)[:, None]

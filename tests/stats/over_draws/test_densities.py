@@ -1,4 +1,3 @@
-import numba.core.caching
 import numpy as np
 import pymc as pm
 import pytest
@@ -154,11 +153,3 @@ def test_a_mean_that_is_no_valid_parameter_is_refused(rng):
     idata = fitted(model, {"a": np.tile([-2.0, 2.0], 200)})
     with pytest.raises(ValueError, match=r"mean is no valid parameter.*'y'.*sigma > 0.*'loo'"):
         surprisal(idata, model, density="posterior_mean")
-
-
-def test_the_loops_compile_where_nothing_can_be_cached(monkeypatch):
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-    with pytest.raises(RuntimeError, match="no locator"):
-        numba.njit(cache=True)(psis.values_up_to.py_func)
-    loop = psis._compiled(psis.values_up_to.py_func)
-    assert loop(np.array([[3.0, 1, 2]]), np.array([1.5]), 2).tolist() == [[1, np.inf]]
