@@ -1,4 +1,4 @@
-"""One multivariate Normal or Student-t vector, seen point by point given all the others."""
+"""One multivariate Normal or Student-t vector, with each observation seen given all the others."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -25,7 +25,7 @@ class EllipticalVector:
     nu: Variable | None = None
 
     def restricted(self, kept: np.ndarray) -> "EllipticalVector":
-        """Return the marginal distribution of some of the points."""
+        """Return the marginal distribution of the ``kept`` observations."""
         [index] = kept.nonzero()
         mean = pt.broadcast_to(self.mean, kept.shape)
         return EllipticalVector(mean[index], self.scale[index][:, index], self.nu)
@@ -37,9 +37,9 @@ class EllipticalVector:
         return pm.MvStudentT.dist(self.nu, mu=self.mean, scale=self.scale)
 
     def conditionals(self, data: Variable) -> Variable:
-        """Return each point's distribution given the others, from one factorisation.
+        """Return each observation's distribution given the others, from one factorisation.
 
-        With precision matrix P and residuals r, point i is centred on y_i - (P r)_i / P_ii.
+        With precision matrix P and residuals r, observation i is centred on y_i - (P r)_i / P_ii.
         """
         n_observations = data.shape[0]
         factor = pt.linalg.cholesky(self.scale)
@@ -55,18 +55,18 @@ class EllipticalVector:
         return pm.StudentT.dist(nu=nu, mu=centre, sigma=sigma)
 
     def predictions(self, kept: np.ndarray, data: Variable) -> Variable:
-        """Return each point's distribution given the ``kept`` points, whose values are ``data``."""
+        """Return each observation's distribution given the ``kept`` ones, which equal ``data``."""
         [index] = kept.nonzero()
         mean, known = pt.broadcast_to(self.mean, kept.shape), self.restricted(kept)
         factor = pt.linalg.cholesky(known.scale)
         gain = pt.linalg.solve_triangular(factor, self.scale[index], lower=True, b_ndim=2)
         white = pt.linalg.solve_triangular(factor, data - known.mean, lower=True, b_ndim=1)
         centre = mean + white @ gain
-        # A kept point has no variance left, and is not scored this way.
+        # A kept observation has no variance left, and is not scored this way.
         variance = pt.switch(kept, 1, pt.diagonal(self.scale) - pt.square(gain).sum(axis=0))
         if self.nu is None:
             return pm.Normal.dist(centre, pt.sqrt(variance))
-        nu = self.nu + len(index)
+        nu = self.nu + index.shape[0]
         inflation = (self.nu + pt.square(white).sum()) / nu
         return pm.StudentT.dist(nu=nu, mu=centre, sigma=pt.sqrt(inflation * variance))
 
