@@ -1,6 +1,7 @@
 """What the stages that know only arrays need from those that know PyMC.
 
-A *point* is the flat position of one observation among a variable's scores.
+An observation is known by its flat position among a variable's scores. Its *numbers* are the data
+that it is made of: one, or the components of a row, or the members of a group.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,10 @@ Checkpoint = Callable[[], None]
 """Called between pieces of work. It raises once the work has been abandoned."""
 
 CandidateLogp = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From positions among some points, and a value to try at each, to a new values x draws array."""
+"""From positions among some observations, and a candidate y for each, to (candidates, draws)."""
 
 Tiles = Callable[[np.ndarray], Any]
-"""From points to a new points x draws array or, for a trial density, to their ``CandidateLogp``."""
+"""From observations to a new (observations, draws) array, or to their ``CandidateLogp``."""
 
 
 class LogDensity(Protocol):
@@ -32,11 +33,11 @@ class LogDensity(Protocol):
     """The same for each observation, among temporaries that may have no axis of draws."""
 
     def at_draws(self, draws: range, observations: np.ndarray, checkpoint: Checkpoint) -> Tiles:
-        """Prepare to evaluate any of these points at these draws."""
+        """Prepare to evaluate any of these observations at these draws."""
 
 
 class Simulator(Protocol):
-    """Replicates of the data, each shaped (points, numbers in one observation)."""
+    """Replicates of the data, each shaped (observations, numbers)."""
 
     data: np.ndarray
 
@@ -44,12 +45,12 @@ class Simulator(Protocol):
         """Simulate ``count`` data sets from one draw."""
 
     def log_density(self, draw: int, batch: np.ndarray) -> np.ndarray:
-        """Return the data sets x points log-density of a batch, under one draw."""
+        """Return the data sets x observations log-density of a batch, under one draw."""
 
 
 @dataclass(frozen=True)
 class RowParameter:
-    """A parameter of multivariate rows, whose tiles hold its elements in place of points."""
+    """A parameter of multivariate rows, whose tiles hold its elements in place of observations."""
 
     elements: LogDensity
     shape: tuple[int, ...]
@@ -71,11 +72,16 @@ class EllipticalRows:
 
 @dataclass(frozen=True)
 class Uncensored:
-    """The likelihood of the same points before they were censored."""
+    """The likelihood of the same observations before they were censored."""
 
     dist: "Modelled"
-    reach: np.ndarray
-    """For each of ``observations``, the lowest and the highest value that it could stand for."""
+    ranges: np.ndarray
+    """The lowest and the highest value that each number stands for: (observations, numbers, 2)."""
+
+    @property
+    def censoring(self) -> np.ndarray:
+        """For each number, 1 if it is right-censored, -1 if it is left-censored, and else 0."""
+        return np.isposinf(self.ranges[..., 1]).astype(int) - np.isneginf(self.ranges[..., 0])
 
 
 class Likelihood(Protocol):
@@ -116,7 +122,7 @@ class Modelled(Likelihood, Protocol):
         """Invalid parameters give NaN with ``mark_invalid``, and otherwise minus infinity."""
 
     def label_numbers(self, values: np.ndarray) -> xr.DataArray:
-        """Label (points, numbers in one observation) like the data, with NaN in the gaps."""
+        """Label (observations, numbers) like the data, with NaN in the gaps."""
 
     def at_mean(self) -> Self:
         """Keep the posterior mean as the only draw."""
@@ -125,10 +131,10 @@ class Modelled(Likelihood, Protocol):
         """Keep at most this many draws, evenly spaced."""
 
     def candidate_density(self) -> LogDensity | None:
-        """Return the log-density that takes trial values, if the likelihood allows it."""
+        """Return the log-density that takes candidate values, if the likelihood allows it."""
 
     def values(self) -> np.ndarray:
-        """Return the observed value of each of ``observations``. Only with a trial density."""
+        """Return the observed value of each of ``observations``. Only with a candidate density."""
 
     def supports(self) -> list[str]:
         """Say whether the density may be one of "integers" or "reals", the likelier first."""
@@ -143,7 +149,10 @@ class Modelled(Likelihood, Protocol):
         """Return, for each of ``observations``, values near which a mode may lie."""
 
     def uncensored(self) -> Uncensored | None:
-        """Undo the censoring of a continuous likelihood."""
+        """Undo the censoring. If observations are joint, only that of their replicates."""
+
+    def category_order(self) -> str | None:
+        """Say whether the values are the codes of "ordinal" or of "nominal" categories."""
 
     def elliptical_rows(self) -> EllipticalRows | None:
         """Return the parameters of the observations, if they are Normal or Student-t rows."""

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from inspect import signature
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec
 from warnings import catch_warnings
 
 import xarray as xr
 
-from pymc_surprisal.aliases import By, Density, Keys, Names, NewData, Seed, Tail
+from pymc_surprisal.aliases import By, Density, Keys, Names, NewData, Scores, Seed, Side, Tail
 from pymc_surprisal.compat import Draws, ModelLike
 from pymc_surprisal.messages import TailWarning
 from pymc_surprisal.model.inputs.new_or_fitted import FITTED, choose_data
@@ -19,9 +19,12 @@ from pymc_surprisal.pipeline.options import ScoringOptions, read_options, worker
 from pymc_surprisal.pipeline.score_variables import read_checked, score_outcomes, warn_of_masses
 from pymc_surprisal.results.assemble import assemble, check_request
 from pymc_surprisal.results.reference import inherit
-from pymc_surprisal.results.schema import group_keys
+from pymc_surprisal.results.schema import as_scores, group_keys
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.utils.labels.joint_groups import joint_parts, key_names, member_dim
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Options = ParamSpec("Options")
 
@@ -29,7 +32,10 @@ Options = ParamSpec("Options")
 def _completed_from_reference(
     function: Callable[Options, xr.Dataset],
 ) -> Callable[Options, xr.Dataset]:
-    """Only out here can an option that was left out be told from one given at its default."""
+    """Fill omitted options from ``reference``, which for new data is by default the fitted scores.
+
+    This is a decorator because, inside ``score``, an omitted argument looks like its default.
+    """
 
     @wraps(function)
     def completed(*args: Any, **given: Any) -> xr.Dataset:
@@ -38,8 +44,9 @@ def _completed_from_reference(
                 function, signature(function).bind(*args, **given).arguments
             )
             args = ()
-        reference = given.get("reference")
-        return function(*args, **(given if reference is None else inherit(reference, given)))
+        if given.get("reference") is not None:
+            given = inherit(as_scores(given["reference"], "reference"), given)
+        return function(*args, **given)
 
     return completed
 
@@ -62,6 +69,7 @@ def _against_fitted_data(
         )
     # Only the surprisals are wanted, so the tail is the one that costs least.
     plain = {"data": FITTED, "coords": None, "interval": None, "fdr": None, "ci_prob": None}
+    plain |= {"residuals": False}
     with catch_warnings(action="ignore", category=TailWarning):
         reference = function(**given | plain | {"tail": "empirical", "covariates": None})
     return {"tail": "auto"} | given | {"reference": reference}
@@ -81,17 +89,19 @@ def score(
     random_seed: Seed = None,
     progressbar: bool = True,
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     compile_kwargs: Mapping[str, Any] | None = None,
     tail: Tail = "auto",
     tail_fraction: float | None = None,
     by: By = None,
-    reference: xr.Dataset | None = None,
+    reference: Scores | None = None,
     alpha: float = 0.01,
     fdr: float | None = None,
     ci_prob: float | None = None,
     interval: float | None = None,
     covariates: Names | bool | None = None,
+    residuals: bool = False,
+    side: Side | None = None,
 ) -> xr.Dataset:
     """Find the observations that are anomalous under a fitted model, and say by how much.
 
@@ -127,6 +137,12 @@ def score(
     covariates : str, list of str or True, optional
         The ``pm.Data`` or Bambi columns to keep as coordinates, or True for all that lie along
         the observed dims.
+    residuals : bool, default False
+        Add each value's signed residual: its place in the same f, on a standard Normal scale.
+        :func:`patterns` and :func:`plot_residuals` need them.
+    side : {"high", "low"}, optional
+        Flag only values above, or only those below, the median of their f. Those on the other
+        side get a tail probability of 1. It implies ``residuals``.
 
     Returns
     -------
@@ -134,7 +150,10 @@ def score(
         For an observed variable ``y``: its data, ``y_surprisal``, ``y_tail_prob`` and
         ``y_anomaly``; ``y_pareto_k`` with ``density="loo"``; ``y_tail_prob_lower`` and
         ``y_tail_prob_upper`` with ``ci_prob``; ``y_expected``, ``y_expected_lower`` and
-        ``y_expected_upper`` with ``interval``; and ``y_left_out`` after :func:`refit`.
+        ``y_expected_upper`` with ``interval``; ``y_residual`` and ``y_fitted`` with
+        ``residuals``, and ``y_residual_lower`` and ``y_residual_upper`` if values have a mass or
+        are censored; ``y_expected_mean`` with either option, for discrete data; ``y_censored`` for
+        censored data; and ``y_left_out`` after :func:`refit`.
 
     See Also
     --------
@@ -154,7 +173,9 @@ def score(
     >>> scores["y_anomaly"].values
     array([False, False,  True])
     """
-    method = ScoringOptions(density, standardize, interval, workers_for(progressbar, cores, client))
+    reference = None if reference is None else as_scores(reference, "reference")
+    workers = workers_for(progressbar, cores, client)
+    options = ScoringOptions(density, standardize, interval, workers, residuals, side, tail)
     request = read_options(var_names, density, joint, by, covariates, compile_kwargs, random_seed)
     settings = Settings(
         density=density,
@@ -166,12 +187,13 @@ def score(
         alpha=alpha,
         fdr=fdr,
         ci_prob=ci_prob,
+        side=side,
         referenced=reference is not None,
     )
     to_score = choose_data(read_fit(idata, model), data, coords, may_be_new=settings.referenced)
     outcomes = read_checked(to_score, request)
     _check_before_computing(outcomes, settings, reference)
-    scores = assemble(score_outcomes(outcomes, method, request.seed), settings, reference)
+    scores = assemble(score_outcomes(outcomes, options, request.seed), settings, reference)
     for outcome in outcomes:
         if scores[f"{outcome.name}_tail_prob"].attrs["tail"] != "assumed":
             warn_of_masses(outcome, group_keys(scores, outcome.name))

@@ -1,7 +1,7 @@
 """``surprisal``: -log f(y) of each observation, with no tail probability."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -11,6 +11,9 @@ from pymc_surprisal.model.inputs.new_or_fitted import choose_data
 from pymc_surprisal.model.inputs.read_idata import read_fit
 from pymc_surprisal.pipeline.options import ScoringOptions, read_options, workers_for
 from pymc_surprisal.pipeline.score_variables import read_checked, score_outcomes, warn_of_masses
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def surprisal(
@@ -26,7 +29,7 @@ def surprisal(
     random_seed: Seed = None,
     progressbar: bool = True,
     cores: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     compile_kwargs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Compute each observation's surprisal, -log f(y).
@@ -88,11 +91,11 @@ def surprisal(
     ...     ps.surprisal(None, progressbar=False)["y"].values.round(2)
     array([1.5, 1.5, 9.8])
     """
-    method = ScoringOptions(density, standardize, None, workers_for(progressbar, cores, client))
+    options = ScoringOptions(density, standardize, None, workers_for(progressbar, cores, client))
     request = read_options(var_names, density, joint, None, None, compile_kwargs, random_seed)
     to_score = choose_data(read_fit(idata, model), data, coords, may_be_new=False)
     outcomes = read_checked(to_score, request)
-    scored = score_outcomes(outcomes, method, request.seed)
+    scored = score_outcomes(outcomes, options, request.seed)
     for outcome in outcomes:
         warn_of_masses(outcome, None)
     return xr.Dataset({name: each.surprisal for name, each in scored.items()})

@@ -18,16 +18,21 @@ from pymc_surprisal.messages import PosteriorWarning, listing, warn
 from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.mvnormal_parameters import elliptical_rows_of
 from pymc_surprisal.model.likelihood.simulator import ModelSimulator
-from pymc_surprisal.model.likelihood.support import atoms_of, mode_hints_of, uncensored
+from pymc_surprisal.model.likelihood.support import (
+    atoms_of,
+    category_order,
+    mode_hints_of,
+    uncensored,
+)
 from pymc_surprisal.model.variables.coords import Labels
 from pymc_surprisal.protocols import EllipticalRows, Uncensored
 
-_MOST_LANDMARKS = 200
+_MOST_MODE_HINTS = 200
 
 
 @dataclass(frozen=True)
 class ModelLikelihood:
-    """See ``protocols.Likelihood``."""
+    """An observed variable with its log-density graph and draws. See ``protocols.Modelled``."""
 
     name: str
     graph: LogpGraph
@@ -115,26 +120,35 @@ class ModelLikelihood:
             each = each.reshape(*each.shape, *[1] * (len(shape) - each.ndim))
             if all(has in (1, full) for has, full in zip(each.shape, shape, strict=False)):
                 columns.append(np.broadcast_to(each, shape + each.shape[len(shape) :]))
-        by_observation = self._by_observation(columns) if columns else None
-        return (
-            by_observation
-            if by_observation is None or by_observation.shape[1] <= _MOST_LANDMARKS
-            else None
-        )
+        hints = self._by_observation(columns) if columns else None
+        return None if hints is None or hints.shape[1] > _MOST_MODE_HINTS else hints
+
+    def numbers(self) -> np.ndarray:
+        """Return the flat positions in the data of each observation's numbers."""
+        data, axes = self.graph.data, self.graph.pointwise.axes
+        numbers = np.moveaxis(np.arange(data.size).reshape(data.shape), axes, range(len(axes)))
+        return numbers.reshape(self.graph.pointwise.present.size, -1)[self.observations]
+
+    def all_values(self) -> np.ndarray:
+        return self.graph.data.ravel()
 
     def uncensored(self) -> Uncensored | None:
-        pointwise = self.graph.pointwise
-        is_continuous = self._is_univariate and "integers" not in self.supports()[:1]
-        if not (is_continuous and pointwise.atoms and (found := uncensored(pointwise.replicate))):
+        pointwise, data = self.graph.pointwise, self.graph.data
+        found = uncensored(pointwise.replicate)
+        if found is None:
             return None
         base, *bounds = found
-        logp = pm.logp(base, pointwise.value, warn_rvs=False) + np.zeros(self.graph.data.shape)
-        dist = replace(pointwise, logp=logp, replicate=base, atoms=atoms_of(base))
-        graph, values = LogpGraph(dist, self.graph.data, self.graph.compile_kwargs), self.values()
-        limits = [np.broadcast_to(x, graph.data.shape) for x in self._at_first_draw(bounds)]
-        is_at_bound = self._by_observation(limits) == values[:, None]
-        reach = np.where(is_at_bound, [-np.inf, np.inf], values[:, None])
-        return Uncensored(replace(self, graph=graph), reach)
+        dist = replace(pointwise, replicate=base, atoms=())
+        if self._is_univariate:
+            logp = pm.logp(base, pointwise.value, warn_rvs=False) + np.zeros(data.shape)
+            dist = replace(dist, logp=logp, atoms=atoms_of(base) if pointwise.atoms else ())
+        graph = LogpGraph(dist, data, self.graph.compile_kwargs)
+        limits = np.stack([np.broadcast_to(x, data.shape) for x in self._at_first_draw(bounds)], -1)
+        ranges = np.where(limits == data[..., None], [-np.inf, np.inf], data[..., None])
+        return Uncensored(replace(self, graph=graph), ranges.reshape(-1, 2)[self.numbers()])
+
+    def category_order(self) -> str | None:
+        return category_order(self.graph.pointwise.replicate)
 
     def elliptical_rows(self) -> EllipticalRows | None:
         return elliptical_rows_of(self.graph, self.draws, self.observations)
@@ -183,7 +197,7 @@ class ModelLikelihood:
         return [np.asarray(known[variable], dtype=float) for variable in variables]
 
     def _by_observation(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Join arrays that have the axes of the data and then any others, as points x columns."""
+        """Join arrays that have the axes of the data and then any others, by observation."""
         size = self.graph.data.size
         return np.hstack([x.reshape(size, x.size // size)[self.observations] for x in arrays])
 

@@ -14,12 +14,16 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor import scalar
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.basic import CategoricalRV
+from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.rewrite import depends_on, op_of
 
 _ROUNDINGS = scalar.Floor | scalar.Ceil | scalar.RoundHalfToEven
+_CDFS = scalar.Sigmoid | scalar.Erf | scalar.Erfc | scalar.Erfcx | scalar.Expm1
 
 
 def supports_of(rv: Variable, logp: Variable, value: Variable) -> list[str]:
@@ -95,6 +99,21 @@ def _uncensored_mixture(
         return None
     lower, upper = (bound[..., 0] if bound.ndim else bound for bound in bounds)
     return pm.Mixture.dist(weights, bases[0]), lower, upper
+
+
+def category_order(rv: Variable) -> str | None:
+    """Say whether the categories of a Categorical are "ordinal" or "nominal".
+
+    PyMC's and Bambi's ordered distributions are plain Categoricals. What gives them away is that
+    their probabilities are joined from pieces of a CDF, with no softmax after that.
+    """
+    if not isinstance(op_of(rv), CategoricalRV):
+        return None
+    nodes = list(ancestors([rv.owner.inputs[-1]]))
+    has_softmax = any(isinstance(op_of(node), Softmax | LogSoftmax) for node in nodes)
+    joined = ancestors([node for node in nodes if isinstance(op_of(node), Join)])
+    is_from_cdf = any(isinstance(op_of(node), _CDFS) for node in joined)
+    return "ordinal" if is_from_cdf and not has_softmax else "nominal"
 
 
 def mode_hints_of(rv: Variable, logp: Variable, value: Variable) -> list[Variable]:

@@ -2,7 +2,8 @@
 
 SciPy's integrators take one smooth function at a time and do not find where its mass lies. Here the
 density may be narrow, far away, multimodal or cut off, each evaluation costs a pass over the draws,
-and the integral wanted may be 1e-100 of the whole.
+and the integral wanted may be 1e-100 of the whole. Root finding on a CDF gives the same answers,
+but is slower, serves one mode only, and needs a CDF where a model may have only a ``logp``.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,8 @@ _LARGEST_INTEGER = 2.0**50
 _LARGEST_NOISY_INTEGER = 2.0**40
 # Halving an interval cuts its error about this many times.
 _GAIN = 30
+# Nodes are kept as one array of (these six, nodes), so that one call inserts or selects them all.
+_ROW, _VALUE, _LOG_DENSITY, _SURPRISAL, _LOG_JACOBIAN, _POSITION = range(6)
 
 
 @dataclass(frozen=True)
@@ -45,23 +48,31 @@ class Rule:
     """From rows and values to the log of the volume that a unit length stands for."""
     noise: float = 0
     """The log-density's own error, if it is an integral. More accuracy than that cannot be had."""
+    split: np.ndarray | None = None
+    """A node of each row. The mass on either side of it is found to a relative accuracy."""
 
 
 def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Segments:
     """Refine each row's ``start`` nodes until no interval adds much error.
 
-    Mass outside the outermost nodes is left out. A row whose nodes run out gets no pieces.
+    Mass outside the outermost nodes is left out. A row whose nodes run out gets no segments.
     """
     n_rows, most_nodes = len(start), _MOST_NOISY_NODES if rule.noise else _MOST_NODES
     finished: list[Segments] = []
     nodes = _evaluated(evaluate, *_first_nodes(start, rule), rule)
     for _ in range(_MOST_ROUNDS):
-        rows, width = nodes[0].astype(int), _widths(nodes, rule)
-        found = assess(width, nodes[2], nodes[4], rule.level[rows[:-1]], rule.on_integers)
+        rows, width = nodes[_ROW].astype(int), _widths(nodes, rule)
+        found = assess(
+            width,
+            nodes[_LOG_DENSITY],
+            nodes[_LOG_JACOBIAN],
+            rule.level[rows[:-1]],
+            rule.on_integers,
+        )
         after, values = _new_nodes(nodes, rows, width, found, rule)
         is_open = np.bincount(rows[after], minlength=n_rows) > 0
         if not finished or not is_open[rows].all():
-            finished.append(_pieces(nodes[:, ~is_open[rows]], rule))
+            finished.append(_segments(nodes[:, ~is_open[rows]], rule))
         is_open &= np.bincount(rows, minlength=n_rows) < most_nodes
         if not is_open.any():
             break
@@ -74,6 +85,7 @@ def integrate(evaluate: Evaluate, start: np.ndarray, rule: Rule) -> Segments:
 
 
 def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the value of each distinct starting node, in order."""
     if rule.on_integers:
         largest = _LARGEST_NOISY_INTEGER if rule.noise else _LARGEST_INTEGER
         start = np.round(np.clip(start, -largest, largest))
@@ -86,16 +98,17 @@ def _first_nodes(start: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]
 def _evaluated(evaluate: Evaluate, rows: np.ndarray, values: np.ndarray, rule: Rule) -> np.ndarray:
     """Return nodes: their row, value, log-density, surprisal, log Jacobian and position."""
     log_density, surprisal = evaluate(rows, values)
-    log_stretch, position = np.zeros(len(rows)), values
+    log_jacobian, position = np.zeros(len(rows)), values
     if not rule.on_integers:
         unit = rule.unit[rows]
-        log_stretch, position = np.log(np.hypot(values, unit)), np.arcsinh(values / unit)
+        log_jacobian, position = np.log(np.hypot(values, unit)), np.arcsinh(values / unit)
     if rule.log_volume:
-        log_stretch += rule.log_volume(rows, values)
-    return np.stack([rows, values, log_density, surprisal, log_stretch, position])
+        log_jacobian += rule.log_volume(rows, values)
+    return np.stack([rows, values, log_density, surprisal, log_jacobian, position])
 
 
 def _widths(nodes: np.ndarray, rule: Rule) -> np.ndarray:
+    """Return the distance from each node to the next, or NaN where the next is another row's."""
     rows, values, *_, position = nodes
     width = np.where(rows[1:] == rows[:-1], np.diff(position), np.nan)
     # Positions far from zero have too few digits for the difference of close ones.
@@ -105,15 +118,34 @@ def _widths(nodes: np.ndarray, rule: Rule) -> np.ndarray:
     return width
 
 
+def _excess_error(
+    nodes: np.ndarray, rows: np.ndarray, found: Intervals, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each interval's error over what it may be, and the error allowed below the level."""
+    at_nodes = np.exp(nodes[_LOG_DENSITY]) if rule.on_integers else np.zeros(len(rows))
+
+    def allowed(groups: np.ndarray, within: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        total = np.bincount(groups, np.append(within, 0) + at_nodes * counted)
+        return (TOLERANCE + rule.noise) * np.maximum(total, np.finfo(float).tiny)[groups[:-1]]
+
+    wanted = allowed(rows, found.below, nodes[_LOG_DENSITY] <= rule.level[rows])
+    excess = np.maximum(found.error / rule.tolerance, found.below_error / wanted)
+    if rule.split is not None:
+        offset = nodes[_VALUE] - rule.split[rows]
+        in_tail = allowed(2 * rows + (offset >= 0), found.mass, offset != 0)
+        excess = np.maximum(excess, found.error / in_tail)
+    return excess, wanted
+
+
 def _new_nodes(
     nodes: np.ndarray, rows: np.ndarray, width: np.ndarray, found: Intervals, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes after which to put new ones, and the values of those."""
-    below = np.bincount(rows[:-1], found.below, len(rule.level))
-    if rule.on_integers:
-        below += np.bincount(rows, np.exp(nodes[2]) * (nodes[2] <= rule.level[rows]), len(below))
-    wanted = (TOLERANCE + rule.noise) * np.maximum(below, np.finfo(float).tiny)[rows[:-1]]
-    excess = np.maximum(found.error / rule.tolerance, found.below_error / wanted)
+    """Return the nodes after which to put new ones, and the values of those.
+
+    An interval is halved, or quartered if evaluations are cheap. If all that it lacks is where the
+    density crosses the level, it is cut there.
+    """
+    excess, wanted = _excess_error(nodes, rows, found, rule)
     near_peak = found.near_peak & _may_hide_peaks(nodes, rows, found, rule)
     split = np.flatnonzero(((excess > 1) | near_peak) & (width > _NARROWEST))
 
@@ -124,7 +156,7 @@ def _new_nodes(
     if rule.is_cheap:
         ways[~is_crossed & ((excess[split] > _GAIN) | near_peak[split])] = [0.25, 0.5, 0.75]
     after, ways = np.repeat(split, np.isfinite(ways).sum(axis=1)), ways[np.isfinite(ways)]
-    low, high = nodes[1, after], nodes[1, after + 1]
+    low, high = nodes[_VALUE, after], nodes[_VALUE, after + 1]
     values = part_way(low, high, ways, rule.unit[rows[after]])
     if rule.on_integers:
         values = np.clip(np.round(values), low + 1, high - 1)
@@ -136,24 +168,29 @@ def _new_nodes(
 def _may_hide_peaks(
     nodes: np.ndarray, rows: np.ndarray, found: Intervals, rule: Rule
 ) -> np.ndarray | bool:
-    """Far out, an integral's noise makes false peaks without end. So ask if mass is missing."""
+    """Say which intervals may hide a peak: all, unless the density is noisy and no mass is missing.
+
+    Far out, an integral's noise makes false peaks without end.
+    """
     if not rule.noise:
         return True
     total = np.bincount(rows[:-1], found.mass, len(rule.level))
-    total += np.bincount(rows, np.exp(nodes[2]) * rule.on_integers, len(total))
+    total += np.bincount(rows, np.exp(nodes[_LOG_DENSITY]) * rule.on_integers, len(total))
     return (total < 1 - 10 * rule.noise)[rows[:-1]]
 
 
-def _pieces(nodes: np.ndarray, rule: Rule) -> Segments:
+def _segments(nodes: np.ndarray, rule: Rule) -> Segments:
     """Return the intervals, ending each row with an empty one, and the integers at their ends."""
     nodes = np.hstack([nodes, np.full((len(nodes), 1), -1.0)])
-    rows, (_, values, log_density, surprisal, log_stretch, _) = nodes[0, :-1].astype(int), nodes
+    rows, (_, values, log_density, surprisal, log_jacobian, _) = nodes[_ROW, :-1].astype(int), nodes
     width, level = _widths(nodes, rule), rule.level[rows]
-    found = assess(width, log_density, log_stretch, level, rule.on_integers)
+    found = assess(width, log_density, log_jacobian, level, rule.on_integers)
     mean = mean_within(surprisal, width, found, rule.on_integers)
     at_low = rows, values[:-1], np.where(np.isnan(width), values[:-1], values[1:]), log_density[:-1]
-    pieces = Segments(*at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge)
+    segments = Segments(
+        *at_low, found.mass, found.error, found.below, mean, found.rise, found.bulge
+    )
     if not rule.on_integers:
-        return pieces
-    at_nodes = Segments.at_observations(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
-    return Segments.joined([pieces[pieces.mass > 0], at_nodes])
+        return segments
+    at_nodes = Segments.point_masses(rows, values[:-1], log_density[:-1], surprisal[:-1], level)
+    return Segments.joined([segments[segments.mass > 0], at_nodes])

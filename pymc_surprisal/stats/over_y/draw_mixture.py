@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_surprisal.protocols import CandidateLogp, Checkpoint
-from pymc_surprisal.stats.over_draws.weights import log_sum_rows
+from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
 
 # A signed mixture is held within this factor of the plain mean, also where it was never fitted.
 _FARTHEST = 100.0

@@ -40,16 +40,16 @@ class _Probes:
     """So many come first and span the density, whatever the pilot says."""
 
 
-def condensed(
+def reweighted(
     pilot: Mixture,
-    pieces: Segments,
-    lines: Problems,
+    segments: Segments,
+    problems: Problems,
     exact: Callable[[np.ndarray], Mixture],
     batches: list[np.ndarray],
 ) -> tuple[Mixture, np.ndarray]:
-    """Reweight the pilot, whose sorted pieces these are. Also say where it now equals f."""
-    smallest = lines.smallest_mass(pieces)
-    probes = _plan(pilot, *_candidates(pieces, lines, smallest))
+    """Reweight the pilot, whose sorted segments these are. Also say where it now equals f."""
+    by_tail = problems.smallest_masses(segments)
+    probes, smallest = _plan(pilot, *_candidates(segments, problems, by_tail)), by_tail.min(axis=0)
     weights, holds = pilot.weights.copy(), np.zeros(len(smallest), dtype=bool)
     for rows in batches:
         weights[rows], holds[rows] = _fit(exact(rows), probes, rows, smallest[rows])
@@ -57,24 +57,32 @@ def condensed(
 
 
 def _candidates(
-    pieces: Segments, lines: Problems, smallest: np.ndarray
+    segments: Segments, problems: Problems, smallest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return values to probe, how much an error at each matters, and how many must be probed."""
-    n_rows = len(smallest)
-    pieces = pieces[(pieces.log_density > -np.inf) & (pieces.mass > 0)]
-    values, mass = pieces.table(pieces.low, n_rows, np.nan), pieces.table(pieces.mass, n_rows, 0)
+    """Return values to probe, how much an error at each matters, and how many must be probed.
+
+    ``smallest`` is the mass that matters in the left and in the right tail, as (2, rows).
+    """
+    n_rows = len(problems)
+    segments = segments[(segments.log_density > -np.inf) & (segments.mass > 0)]
+    values, mass = (
+        segments.table(segments.low, n_rows, np.nan),
+        segments.table(segments.mass, n_rows, 0),
+    )
     mass /= mass.sum(axis=1, keepdims=True)
     left, right = mass.cumsum(axis=1), mass[:, ::-1].cumsum(axis=1)[:, ::-1]
-    importance = np.sqrt(np.minimum(4 * np.minimum(left, right) / smallest[:, None], 1))
+    beyond = np.minimum(left / smallest[0, :, None], right / smallest[1, :, None])
+    importance = np.sqrt(np.minimum(4 * beyond, 1))
     spread = _evenly(importance > 1e-3, _CANDIDATES)
     columns = np.column_stack([_evenly(importance > 0.1, 2), (left < 0.5).sum(axis=1), spread])
     columns = np.minimum(columns, values.shape[1] - 1)
     values, importance = (np.take_along_axis(x, columns, axis=1) for x in (values, importance))
-    special = lines.atoms
-    if lines.question.wanted == "probability":
-        special = np.column_stack([lines.own, special])
+    special = problems.atoms
+    if problems.question.needs_observed:
+        special = np.column_stack([problems.observed, special])
+    if problems.question.probability:
         # The flatter a density, the further the least error moves the edge of a level set.
-        importance /= np.clip(_spread_of_heights(pieces, n_rows), 1e-6, 0.5)[:, None] / 0.5
+        importance /= np.clip(_spread_of_heights(segments, n_rows), 1e-6, 0.5)[:, None] / 0.5
     values = np.hstack([np.where(np.isnan(special), values[:, 2:3], special), values])
     importance = np.hstack([np.broadcast_to(importance[:, 2:3], special.shape), importance])
     return np.nan_to_num(values), importance, 3 + special.shape[1]
@@ -86,10 +94,13 @@ def _evenly(is_wanted: np.ndarray, count: int) -> np.ndarray:
     return np.linspace(first, last, count, axis=1).round().astype(int)
 
 
-def _spread_of_heights(pieces: Segments, n_rows: int) -> np.ndarray:
-    total = pieces.total(pieces.mass, n_rows)
-    mean = pieces.total(pieces.mass * pieces.log_density, n_rows) / total
-    return pieces.total(pieces.mass * np.abs(pieces.log_density - mean[pieces.row]), n_rows) / total
+def _spread_of_heights(segments: Segments, n_rows: int) -> np.ndarray:
+    total = segments.total(segments.mass, n_rows)
+    mean = segments.total(segments.mass * segments.log_density, n_rows) / total
+    return (
+        segments.total(segments.mass * np.abs(segments.log_density - mean[segments.row]), n_rows)
+        / total
+    )
 
 
 def _plan(pilot: Mixture, values: np.ndarray, importance: np.ndarray, n_fixed: int) -> _Probes:

@@ -1,9 +1,9 @@
 """Questions about multivariate Normal and Student-t rows, answered along lines through them.
 
-Under one draw, the distance of a row from its mean follows the chi-square or the F law. Mixed over
-draws, f is still an ellipse but for terms of second order in the posterior's spread, so the law of
-that distance is read off f along the ray from its centre through the row. Where f is no ellipse,
-that is the exact tail probability given the row's direction.
+Under one draw, the distance of a row from its mean has a chi-square or an F distribution. Mixed
+over draws, f is still elliptical but for terms of second order in the posterior's spread, so the
+distribution of that distance is read off f along the ray from its centre through the row. Where f
+is not elliptical, that is the exact tail probability given the row's direction.
 """
 
 from collections.abc import Callable
@@ -16,11 +16,14 @@ from scipy import special
 
 from pymc_surprisal.aliases import Density
 from pymc_surprisal.protocols import Checkpoint, EllipticalRows, Modelled, RowParameter
+from pymc_surprisal.stats.over_draws.densities import DENSITIES
+from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
 from pymc_surprisal.stats.over_draws.reduction import AllDraws
-from pymc_surprisal.stats.over_draws.weights import log_sum_rows, log_weights
+from pymc_surprisal.stats.over_draws.weights import log_weights
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture, equally_mixed
 from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS
-from pymc_surprisal.stats.over_y.problem import Problems, Question
+from pymc_surprisal.stats.over_y.problem import Problems
+from pymc_surprisal.stats.over_y.question import Answers, Question
 from pymc_surprisal.stats.over_y.solver import MANY_DRAWS, Solver
 from pymc_surprisal.stats.over_y.start_nodes import LADDER
 from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, TILE_VALUES, batches
@@ -38,12 +41,15 @@ def solve_rows(
     chosen: np.ndarray,
     surprisal: np.ndarray,
     workers: Workers,
-) -> tuple[np.ndarray, str] | None:
-    """Return the answers as (points, numbers in one, the question's width), and the method's name.
+) -> tuple[Answers, str] | None:
+    """Return the answers for the chosen rows, and the method's name.
 
-    Quantiles are those of each component given the others. Other questions have one number.
+    Quantiles and CDFs are those of each component given the others. Other answers are the row's.
     """
-    if density == "mean_log" or (elliptical_rows := likelihood.elliptical_rows()) is None:
+    if (
+        not DENSITIES[density].has_single_f
+        or (elliptical_rows := likelihood.elliptical_rows()) is None
+    ):
         return None
     size, n_draws = elliptical_rows.rows.shape[1], likelihood.n_draws
     if n_draws * size**2 > 8 * BLOCK_VALUES:
@@ -51,16 +57,15 @@ def solve_rows(
     job = _Job(elliptical_rows, density, question, chosen, surprisal[chosen], n_draws)
     per_row = n_draws * size ** (2 if np.ptp(elliptical_rows.scale.starts) else 1)
     tasks = batches(range(len(chosen)), int(np.clip(4 * TILE_VALUES // per_row, 1, 256)))
-    title = f"Finding the {question.wanted} of {likelihood.name}"
-    with closing(workers.run(job, tasks, title)) as parts:
-        results = np.concatenate(list(parts))
-    if np.median(np.nan_to_num(np.abs(results[..., -1]), nan=1)) > _MOST_DEFORMED:
+    with closing(workers.run(job, tasks, question.title(likelihood.name))) as parts:
+        answers = question.named(np.concatenate(list(parts)))
+    if np.median(np.nan_to_num(np.abs(answers["missing_mass"]), nan=1)) > _MOST_DEFORMED:
         return None
-    return results[..., :-1], "chi-square" if elliptical_rows.nu is None else "F"
+    return answers, "chi-square" if elliptical_rows.nu is None else "F"
 
 
 @dataclass(frozen=True)
-class _Bells:
+class _Slices:
     """Each draw's log-density along one line through each row. The arrays are rows x draws."""
 
     top: np.ndarray
@@ -79,15 +84,15 @@ class _Bells:
             tile *= self.power[rows] if len(self.power) > 1 else self.power
         return np.subtract(self.top[rows], tile, out=tile)
 
-    def normalised(self) -> "_Bells":
+    def normalised(self) -> "_Slices":
         shape = np.log(np.pi) / 2 if self.power is None else special.betaln(0.5, self.power - 0.5)
         return replace(self, top=np.log(self.narrowness) / 2 - shape)
 
-    def thinned(self, count: int) -> "_Bells":
+    def thinned(self, count: int) -> "_Slices":
         kept = np.linspace(0, self.top.shape[1] - 1, count).round().astype(int)
         arrays = (x.take(kept, axis=1) for x in (self.top, self.centre, self.narrowness))
         power = None if self.power is None else self.power.take(kept, axis=1)
-        return _Bells(next(arrays), next(arrays), next(arrays), power)
+        return _Slices(next(arrays), next(arrays), next(arrays), power)
 
 
 class _Rows:
@@ -120,15 +125,15 @@ class _Rows:
             return special.chdtrc(self.size, self.distance)
         return special.fdtrc(self.size, self.nu, self.distance / self.size)
 
-    def along(self, white_step: np.ndarray, own: np.ndarray) -> _Bells:
-        """Return the lines on which the rows lie at ``own``, given one whitened step along them."""
+    def along(self, white_step: np.ndarray, observed: np.ndarray) -> _Slices:
+        """Return the lines on which the rows lie at ``observed``, given a whitened step."""
         length = np.einsum("ris,ris->rs", white_step, white_step)
         offset = np.einsum("ris,ris->rs", white_step, self.white) / length
         nearest = np.maximum(self.distance - length * offset**2, 0)
         narrowness = length / (2 if self.nu is None else self.nu + nearest)
         power = None if self.nu is None else (self.nu + self.size) / 2
         narrowness = np.ascontiguousarray(np.broadcast_to(narrowness, offset.shape))
-        return _Bells(self.log_density(nearest), own[:, None] - offset, narrowness, power)
+        return _Slices(self.log_density(nearest), observed[:, None] - offset, narrowness, power)
 
 
 class _Job:
@@ -152,25 +157,24 @@ class _Job:
 
     def __call__(self, span: range, checkpoint: Checkpoint) -> np.ndarray:
         data, question = self._data[span], self._question
-        by_component = question.wanted == "quantiles" or data.shape[1] == 1
+        by_component = question.describes_values or data.shape[1] == 1
         try:
             rows = _Rows(data, *(each.at(span, checkpoint) for each in self._parameters))
         except np.linalg.LinAlgError:
-            return np.full(
-                (len(span), data.shape[1] if by_component else 1, question.width + 1), np.nan
-            )
+            return question.blank(len(span), data.shape[1] if by_component else 1)
         at_observed = rows.log_density(rows.distance)
         weights = log_weights(self._density, at_observed)
-        if question.wanted == "probability" and weights.shape[1] == 1:
-            results = np.stack([rows.tail_probability(), np.zeros((len(span), 1))], axis=-1)
+        if question.probability and weights.shape[1] == 1:
+            results = question.blank(len(span), 1)
+            results[..., 0], results[..., 1] = rows.tail_probability(), 0  # No mass is missing.
         elif by_component:
             each = [_component(rows, k, data[:, k], weights, question) for k in range(rows.size)]
             results = np.stack([_solve(*problem, checkpoint) for problem in each], axis=1)
         else:
             results = _solve(*_rays(rows, weights, question), checkpoint)[:, None]
         # The parameters come from the graph of a replicate, which a `logp` is free to contradict.
-        own = -log_sum_rows(at_observed + weights)
-        results[~np.isclose(own, self._surprisal[span], rtol=1e-4, atol=1e-3)] = np.nan
+        surprisal = -log_sum_rows(at_observed + weights)
+        results[~np.isclose(surprisal, self._surprisal[span], rtol=1e-4, atol=1e-3)] = np.nan
         return results
 
 
@@ -199,7 +203,7 @@ class _Parameter:
 
 def _rays(
     rows: _Rows, weights: np.ndarray, question: Question
-) -> tuple[Problems, _Bells, np.ndarray]:
+) -> tuple[Problems, _Slices, np.ndarray]:
     """Return f along the ray from its centre through each row, measured in f's own ellipse."""
     shares, size = np.exp(weights), rows.size
     outward = (rows.residual @ shares[..., None])[..., 0]
@@ -208,14 +212,16 @@ def _rays(
     is_central = ~outward.any(axis=1)
     outward[is_central, 0] = 1e-20 * np.sqrt(shape[is_central, 0, 0])
     radius = np.sqrt((outward[:, None] @ np.linalg.solve(shape, outward[..., None]))[:, 0, 0])
-    bells = rows.along(np.einsum("rijs,rj->ris", rows.whitening, outward / radius[:, None]), radius)
+    slices = rows.along(
+        np.einsum("rijs,rj->ris", rows.whitening, outward / radius[:, None]), radius
+    )
     # As a density of the whitened row, which shifts its entropy but no probability.
     log_root = np.linalg.slogdet(shape)[1] / 2
-    bells = replace(bells, top=bells.top + log_root[:, None])
+    slices = replace(slices, top=slices.top + log_root[:, None])
     start = np.column_stack([np.tile(np.sqrt(size) * _RADII, (len(radius), 1)), radius])
     unit, no_atoms = np.full(len(radius), 1e-150), np.empty((len(radius), 0))
-    lines = Problems(question, radius, start, unit, no_atoms, log_volume=_log_sphere(size))
-    return replace(lines, entropy_offset=log_root), bells, weights
+    problems = Problems(question, radius, start, unit, no_atoms, log_volume=_log_sphere(size))
+    return replace(problems, entropy_offset=log_root), slices, weights
 
 
 def _log_sphere(size: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -224,29 +230,35 @@ def _log_sphere(size: int) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _component(
-    rows: _Rows, number: int, own: np.ndarray, weights: np.ndarray, question: Question
-) -> tuple[Problems, _Bells, np.ndarray]:
+    rows: _Rows, number: int, observed: np.ndarray, weights: np.ndarray, question: Question
+) -> tuple[Problems, _Slices, np.ndarray]:
     """Return f of one component given the others, which favour the draws that fit them."""
-    joint = rows.along(rows.whitening[:, :, number], own)
-    bells = joint.normalised()
-    weights = weights + joint.top - bells.top
+    joint = rows.along(rows.whitening[:, :, number], observed)
+    slices = joint.normalised()
+    weights = weights + joint.top - slices.top
     weights -= log_sum_rows(weights.copy())[:, None]
     shares = np.exp(weights)
-    centre, spread = (shares * bells.centre).sum(axis=1), 1 / (shares * np.exp(bells.top)).sum(1)
+    centre, spread = (shares * slices.centre).sum(axis=1), 1 / (shares * np.exp(slices.top)).sum(1)
     start = centre[:, None] + spread[:, None] * LADDER
-    start = np.column_stack([start, bells.centre.min(axis=1), bells.centre.max(axis=1), own])
-    return Problems(question, own, start, spread, np.empty((len(own), 0))), bells, weights
+    start = np.column_stack([start, slices.centre.min(axis=1), slices.centre.max(axis=1), observed])
+    return (
+        Problems(question, observed, start, spread, np.empty((len(observed), 0))),
+        slices,
+        weights,
+    )
 
 
 def _solve(
-    lines: Problems, bells: _Bells, weights: np.ndarray, checkpoint: Checkpoint
+    problems: Problems, slices: _Slices, weights: np.ndarray, checkpoint: Checkpoint
 ) -> np.ndarray:
+    """Return the rows of ``Question.named``, for a mixture of slices."""
     n_rows, n_draws = weights.shape
     per_tile, pilot = max(TILE_VALUES // (2 * n_draws), 1), None
     if n_draws >= MANY_DRAWS:
-        few = bells.thinned(PILOT_DRAWS)
+        few = slices.thinned(PILOT_DRAWS)
         pilot = equally_mixed(
             few, n_rows, PILOT_DRAWS, TILE_VALUES // (4 * PILOT_DRAWS), checkpoint
         )
-    exact = Mixture(bells, weights, per_tile, checkpoint)
-    return Solver(lines, exact.of_rows, per_tile, pilot).solve()
+    exact = Mixture(slices, weights, per_tile, checkpoint)
+    results = Solver(problems, exact.of_rows, per_tile, pilot).solve()
+    return np.column_stack([results, slices.centre.mean(axis=1)])

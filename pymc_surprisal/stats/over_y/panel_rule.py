@@ -40,18 +40,18 @@ class Intervals:
 def assess(
     width: np.ndarray,
     log_density: np.ndarray,
-    log_stretch: np.ndarray,
+    log_jacobian: np.ndarray,
     level: np.ndarray,
     on_integers: bool,
 ) -> Intervals:
     """Assess the intervals of these widths, which are NaN where one observation's nodes end.
 
-    ``log_stretch`` is the Jacobian of the coordinate in which the widths are measured. On the
+    ``log_jacobian`` is the Jacobian of the coordinate in which the widths are measured. On the
     integers an interval holds only the numbers strictly between its nodes.
     """
-    log_mass = log_density + log_stretch
+    log_mass = log_density + log_jacobian
     rise, highest = np.diff(log_mass), np.exp(np.maximum(log_mass[:-1], log_mass[1:]))
-    room = np.fmax(width - on_integers, 0)
+    length = np.fmax(width - on_integers, 0)
     bulge, doubt = _bulge(rise, width)
     is_smooth = np.abs(bulge) + doubt < _ROUGH
     if on_integers:
@@ -59,8 +59,8 @@ def assess(
     bulge = np.where(is_smooth, bulge, 0)
 
     straight = highest * _line_sum(np.abs(rise), width, on_integers)
-    mass = np.fmax(straight * np.exp(bulge * _moments(rise, room / width)[1]), 0)
-    at_most = room * highest
+    mass = np.fmax(straight * np.exp(bulge * _moments(rise, length / width)[1]), 0)
+    at_most = length * highest
     rough = 100 * at_most if on_integers else at_most  # Sums come out exact at little cost.
     error = np.where(is_smooth, mass * (0.2 * doubt + 0.1 * bulge**2), rough)
 
@@ -84,13 +84,18 @@ def mean_within(
 ) -> np.ndarray:
     """Return the mean, under each interval's density, of something known at the nodes."""
     inner, step = (width - on_integers) / width, np.diff(values)
-    centre, arch = _moments(found.rise, inner)
-    # The bulge pulls the centre in, by its covariance with the arch: the arch's derivative.
-    centre += found.bulge * (_moments(found.rise + 0.01, inner)[1] - arch) / 0.01
+    centre, arch = centre_within(found.rise, found.bulge, inner), _moments(found.rise, inner)[1]
     own_bulge = _bulge(step, width)[0]
     is_curved = np.abs(own_bulge) < np.abs(step) + _ROUGH
     mean = values[:-1] + centre * step + np.where(is_curved, own_bulge * arch, 0)
     return np.where(found.mass > 0, mean, 0)
+
+
+def centre_within(rise: np.ndarray, bulge: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Return how far into each interval its centre of mass lies, of which ``inner`` holds mass."""
+    centre, arch = _moments(rise, inner)
+    # The bulge pulls the centre in, by its covariance with the arch: the arch's derivative.
+    return centre + bulge * (_moments(rise + 0.01, inner)[1] - arch) / 0.01
 
 
 def way_to_share(share: np.ndarray, rise: np.ndarray, bulge: np.ndarray) -> np.ndarray:

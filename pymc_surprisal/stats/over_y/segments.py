@@ -1,11 +1,11 @@
-"""Univariate densities cut into pieces of known mass, and what can be read from those."""
+"""Univariate densities cut into segments of known mass, and what can be read from those."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pymc_surprisal.stats.over_y.panel_rule import way_to_share
+from pymc_surprisal.stats.over_y.panel_rule import centre_within, way_to_share
 
 # A CDF that misses a level by no more than rounding has reached it.
 _ROUNDING = 1e-12
@@ -16,7 +16,7 @@ class Segments:
     """One entry for each interval or point mass, of any number of densities."""
 
     row: np.ndarray
-    """The density that the piece belongs to."""
+    """The density that the segment belongs to."""
     low: np.ndarray
     high: np.ndarray
     log_density: np.ndarray
@@ -26,12 +26,13 @@ class Segments:
     below: np.ndarray
     """The part of the mass where the density is no higher than the level."""
     surprisal: np.ndarray
-    """Its mean within the piece."""
+    """Its mean within the segment."""
     rise: np.ndarray
     bulge: np.ndarray
+    """With ``rise``, the shape of the log-density within it: see ``panel_rule.Intervals``."""
 
     @classmethod
-    def at_observations(
+    def point_masses(
         cls,
         row: np.ndarray,
         values: np.ndarray,
@@ -52,7 +53,7 @@ class Segments:
         return Segments(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def total(self, terms: np.ndarray, n_rows: int) -> np.ndarray:
-        """Add up one term for each piece, by row."""
+        """Add up one term for each segment, by row."""
         return np.bincount(self.row, terms, n_rows)
 
     def in_order(self) -> "Segments":
@@ -60,7 +61,7 @@ class Segments:
         return self[np.lexsort((self.high, self.low, self.row))]
 
     def table(self, terms: np.ndarray, n_rows: int, padding: float) -> np.ndarray:
-        """Lay one term for each of these sorted pieces out by row."""
+        """Lay one term for each of these sorted segments out by row."""
         column = np.arange(len(self.row)) - np.searchsorted(self.row, np.arange(n_rows))[self.row]
         table = np.full((n_rows, column.max(initial=0) + 1), padding, dtype=float)
         table[self.row, column] = terms
@@ -68,21 +69,30 @@ class Segments:
 
 
 def quantiles_of(
-    pieces: Segments, levels: Sequence[float], unit: np.ndarray, on_integers: bool
+    segments: Segments, levels: Sequence[float], unit: np.ndarray, on_integers: bool
 ) -> np.ndarray:
     """Return for each row the smallest values at which the CDF reaches the levels."""
-    pieces, n_rows = pieces[pieces.mass > 0].in_order(), len(unit)
-    passed = pieces.table(pieces.mass, n_rows, 0).cumsum(axis=1)
+    segments, n_rows = segments[segments.mass > 0].in_order(), len(unit)
+    passed = segments.table(segments.mass, n_rows, 0).cumsum(axis=1)
     rows = np.flatnonzero(passed[:, -1] > 0)
     results = np.full((n_rows, len(levels)), np.nan)
     for column, level in enumerate(levels):
         wanted = passed[rows, -1] * level * (1 - _ROUNDING)
         before = (passed[rows] < wanted[:, None]).sum(axis=1)
-        found = pieces[np.searchsorted(pieces.row, rows) + before]
+        found = segments[np.searchsorted(segments.row, rows) + before]
         share = np.clip((wanted - passed[rows, before]) / found.mass + 1, 0, 1)
         within = _integer_within(found, share) if on_integers else _within(found, share, unit[rows])
         results[rows, column] = np.where(found.low == found.high, found.low, within)
     return results
+
+
+def integer_mean(segments: Segments, n_rows: int) -> np.ndarray:
+    """Return the mean of each distribution of integers."""
+    segments = segments[segments.mass > 0]
+    width = segments.high - segments.low
+    way = centre_within(segments.rise, segments.bulge, 1 - 1 / np.maximum(width, 1))
+    centre = segments.low + np.where(width > 0, way * width, 0)
+    return segments.total(segments.mass * centre, n_rows) / segments.total(segments.mass, n_rows)
 
 
 def _within(found: Segments, share: np.ndarray, unit: np.ndarray) -> np.ndarray:

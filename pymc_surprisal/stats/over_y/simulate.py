@@ -1,6 +1,5 @@
 """The model's own tail probability, entropy and quantiles, where no sum or integral serves."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,13 @@ import numpy as np
 from pymc_surprisal.aliases import Density
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.protocols import Modelled, Simulator
-from pymc_surprisal.stats.over_draws.weights import log_sum_rows, log_weights
+from pymc_surprisal.stats.over_draws.densities import DENSITIES
+from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
+from pymc_surprisal.stats.over_draws.weights import log_weights
+from pymc_surprisal.stats.over_y.replicates import Replicates
 from pymc_surprisal.utils.memory import require_memory
 from pymc_surprisal.utils.parallel.chunks import batches, whole_block
+from pymc_surprisal.utils.parallel.workers import Workers
 
 # Each replicate is evaluated under each draw. Both counts shrink, down to their least, so that
 # replicates x draws x the size of the data stays near the budget.
@@ -27,7 +30,7 @@ _QUANTILE_REPLICATES = (1_000, 10_000)
 
 @dataclass(frozen=True)
 class Simulated:
-    """One entry for each chosen point."""
+    """One entry for each chosen observation."""
 
     probability: np.ndarray
     entropy: np.ndarray
@@ -39,7 +42,7 @@ def simulate(
     density: Density,
     chosen: np.ndarray,
     seed: int,
-    show_progress: Callable[[float], None],
+    workers: Workers,
 ) -> Simulated:
     """Compare each observation with replicates drawn from its own f, on a thinned posterior."""
     size = 1 if likelihood.observed is None else likelihood.observed.size
@@ -56,13 +59,14 @@ def simulate(
 
     rng = np.random.default_rng(seed)
     n_below, n_tied, total_surprisal = np.zeros((3, len(observations)))
-    for batch in batches(range(n_replicates), max(_BATCH_VALUES // size, 1)):
-        replicates, origins = _replicates(simulator, observations, weights, len(batch), rng)
-        mixed, own = _log_densities(simulator, observations, weights, replicates, origins)
-        n_below += (mixed <= level).sum(axis=0)
-        n_tied += (np.abs(mixed - level) <= 2 * _TIED).sum(axis=0)
-        total_surprisal -= (own if density == "mean_log" else mixed).sum(axis=0)
-        show_progress(batch.stop / n_replicates)
+    with workers.progress_bar(f"Simulating {likelihood.name}") as show_progress:
+        for batch in batches(range(n_replicates), max(_BATCH_VALUES // size, 1)):
+            replicates, origins = _replicates(simulator, observations, weights, len(batch), rng)
+            mixed, own = _log_densities(simulator, observations, weights, replicates, origins)
+            n_below += (mixed <= level).sum(axis=0)
+            n_tied += (np.abs(mixed - level) <= 2 * _TIED).sum(axis=0)
+            total_surprisal -= (mixed if DENSITIES[density].has_single_f else own).sum(axis=0)
+            show_progress(batch.stop / n_replicates)
     if (is_flat := n_tied == n_replicates).any():
         _require_dependence(likelihood.name, simulator, observations[is_flat])
     # The observation counts as one of the replicates, which keeps p valid and above zero.
@@ -70,32 +74,36 @@ def simulate(
     return Simulated((1 + n_below) * floor, total_surprisal / n_replicates, floor)
 
 
-def simulated_quantiles(
+def simulated_values(
     likelihood: Modelled,
+    source: Modelled,
     density: Density,
     chosen: np.ndarray,
-    levels: Sequence[float],
     seed: int,
-    show_progress: Callable[[float], None],
-) -> np.ndarray:
-    """Return each number's marginal quantiles, as (points, numbers in one observation, levels)."""
+    with_unweighted: bool,
+) -> Replicates:
+    """Simulate each chosen observation from ``source``, with the weights of the likelihood's f."""
     likelihood = likelihood.thinned(_QUANTILE_DRAWS)
-    simulator, observations = likelihood.simulator(seed), likelihood.observations[chosen]
-    size, shape = simulator.data.size, simulator.data[observations].shape
-    if not observations.size:
-        return np.empty((*shape, len(levels)))
-    n_replicates = int(np.clip(_QUANTILE_VALUES // size, *_QUANTILE_REPLICATES))
-    require_memory(48 * size * n_replicates, f"Simulating {likelihood.name!r}")
-    weights, rng = (
-        log_weights(density, _at_observed(likelihood, observations)),
-        np.random.default_rng(seed),
+    simulator = source.thinned(_QUANTILE_DRAWS).simulator(seed)
+    observations, rng = likelihood.observations[chosen], np.random.default_rng(seed)
+    observed, size = simulator.data[observations], simulator.data.size
+    count = int(np.clip(_QUANTILE_VALUES // size, *_QUANTILE_REPLICATES))
+    require_memory(48 * size * count, f"Simulating {likelihood.name!r}")
+
+    def sample(weights: np.ndarray, count: int) -> np.ndarray:
+        data_sets = _replicates(simulator, observations, weights, count, rng)[0]
+        return data_sets[:, observations].reshape(count, -1).T.astype(float)
+
+    values = unweighted = np.empty((0, count))
+    if observations.size:
+        weights = log_weights(density, _at_observed(likelihood, observations))
+        values = unweighted = sample(weights, count)
+        if with_unweighted and DENSITIES[density].leaves_out:
+            unweighted = sample(np.zeros_like(weights), _QUANTILE_REPLICATES[0])
+    is_used, on_integers = np.ones(observed.shape, bool), source.supports()[:1] == ["integers"]
+    return Replicates(
+        likelihood.name, is_used, observed.ravel(), values, None, unweighted, on_integers
     )
-    replicates = _replicates(simulator, observations, weights, n_replicates, rng)[0][
-        :, observations
-    ]
-    show_progress(1)
-    quantiles = np.quantile(replicates, levels, axis=0, method="inverted_cdf")
-    return np.moveaxis(quantiles, 0, -1).astype(float)
 
 
 def _at_observed(likelihood: Modelled, observations: np.ndarray) -> np.ndarray:
@@ -121,7 +129,7 @@ def _replicates(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return data sets in which each point comes from a draw picked by its own weights."""
+    """Return data sets in which each observation comes from a draw picked by its own weights."""
     shares = np.cumsum(np.exp(weights), axis=1)
     ends = np.floor(shares / shares[:, -1:] * count + rng.random()).astype(int)
     counts = np.diff(ends, axis=1, prepend=0)

@@ -1,19 +1,21 @@
 """What the model expects of a group, from one replicate of the data for each draw.
 
-Judging every replicate under every draw, as ``simulation`` does, would take an integral over the
+Judging every replicate under every draw, as ``simulate`` does, would take an integral over the
 group's effect for each pair. Here a replicate and the data are compared under one draw only.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from math import ceil
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from pymc_surprisal.protocols import LogDensity, Modelled
 from pymc_surprisal.stats.over_draws.weights import log_weights
 from pymc_surprisal.stats.over_y.expectations import Expectations
+from pymc_surprisal.stats.over_y.question import Question
+from pymc_surprisal.stats.over_y.replicates import Replicates
 from pymc_surprisal.stats.over_y.simulate import Simulated
 from pymc_surprisal.utils.memory import require_memory
 from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, batches, whole_block
@@ -31,18 +33,21 @@ class Replicable(Modelled, Protocol):
         """Return the log-density of a data set from each chosen draw, and those data sets."""
 
     def numbers(self) -> np.ndarray:
-        """Return the flat positions in the data of each point's numbers."""
+        """Return the flat positions in the data of each observation's numbers, or -1."""
+
+    def all_values(self) -> np.ndarray:
+        """Return the flat data."""
 
 
 class PairedExpectations(Expectations):
     """Integrates where it can, and otherwise pairs each draw with a replicate."""
 
-    _likelihood: Replicable
+    likelihood: Replicable
 
     def _simulated(self, chosen: np.ndarray) -> Simulated:
         likelihood, observations = (
-            self._likelihood.thinned(_REPLICATES),
-            self._likelihood.observations[chosen],
+            self.likelihood.thinned(_REPLICATES),
+            self.likelihood.observations[chosen],
         )
         observed, weights = self._at_data(likelihood, observations)
         order = _cycled(likelihood.n_draws, _REPLICATES)
@@ -58,19 +63,21 @@ class PairedExpectations(Expectations):
         floor = 1 / (1 + len(order))
         return Simulated(np.minimum((1 + len(order) * below) * floor, 1), entropy, floor)
 
-    def _simulated_quantiles(self, chosen: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-        likelihood = self._likelihood.thinned(_REPLICATES_FOR_QUANTILES)
+    def _simulated_values(self, chosen: np.ndarray, question: Question) -> Replicates:
+        likelihood = self.likelihood.thinned(_REPLICATES_FOR_QUANTILES)
+        source = likelihood
+        if self.uncensored is not None:
+            source = cast(Replicable, self.uncensored.dist).thinned(_REPLICATES_FOR_QUANTILES)
         _, weights = self._at_data(likelihood, likelihood.observations[chosen])
         order = _cycled(likelihood.n_draws, _REPLICATES_FOR_QUANTILES)
         numbers = likelihood.numbers()[chosen]
         used, is_used = numbers[numbers >= 0], numbers >= 0
-        require_memory(40 * used.size * len(order), f"The interval of {likelihood.name!r}")
-        batches = self._batches(likelihood, order)
-        values = np.hstack([data.reshape(-1, len(draws))[used] for draws, _, data in batches])
+        require_memory(40 * used.size * len(order), f"Simulating {likelihood.name!r}")
+        simulated = self._batches(source, order)
+        values = np.hstack([data.reshape(-1, len(draws))[used] for draws, _, data in simulated])
         shares = np.nan_to_num(weights, nan=1)[is_used.nonzero()[0]][:, order]
-        found = np.full((*numbers.shape, len(levels)), np.nan)
-        found[is_used] = np.quantile(values, levels, 1, method="inverted_cdf", weights=shares).T
-        return found
+        observed, on_integers = likelihood.all_values()[used], source.supports()[:1] == ["integers"]
+        return Replicates(likelihood.name, is_used, observed, values, shares, values, on_integers)
 
     def _at_data(
         self, likelihood: Replicable, observations: np.ndarray
@@ -97,7 +104,7 @@ def _cycled(n_draws: int, least: int) -> np.ndarray:
 
 
 def _evaluated(density: LogDensity, observations: np.ndarray, workers: Workers) -> np.ndarray:
-    """Return the whole points x draws array, which is small since there are few groups."""
+    """Return the whole observations x draws array, which is small since there are few groups."""
     per_block = max(
         min(BLOCK_VALUES // max(density.values_per_draw, 8 * density.values_per_cell), 500), 1
     )

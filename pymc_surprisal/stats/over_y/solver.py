@@ -1,4 +1,8 @@
-"""Answer a question about each of many univariate densities, by the cheapest way that holds up."""
+"""Answer a question about each of many univariate densities, by the cheapest way that holds up.
+
+The first way is a mixture of a few draws, the pilot, reweighted to equal the mixture of all. The
+second is all the draws. If mass is still missing, the third starts from a thousand more nodes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,9 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from pymc_surprisal.stats.over_y import cdf
 from pymc_surprisal.stats.over_y.adaptive import integrate
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture
-from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS, condensed
+from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS, reweighted
 from pymc_surprisal.stats.over_y.poles import find_poles
 from pymc_surprisal.stats.over_y.problem import Problems
 from pymc_surprisal.stats.over_y.segments import Segments
@@ -16,18 +21,20 @@ from pymc_surprisal.utils.parallel.chunks import batches
 
 MANY_DRAWS = 8 * PILOT_DRAWS
 """With fewer draws than this, a pilot saves nothing."""
+MISSING_MASS = -1
+"""The column of a solution that holds the mass which was not found."""
 # The largest shortfall from a total of one that is put down to the method and not to lost mass.
 _MOST_MISSING = 1e-3
 # A draw whose log-density stays this far below the others' best may have a peak elsewhere.
 _FAINT = 4.0
-_MOST_STRAYS = 12
+_MOST_MISSED_PEAKS = 12
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The ways to evaluate the densities of some lines."""
+    """Some problems, and the ways to evaluate their densities."""
 
-    lines: Problems
+    problems: Problems
     exact: Callable[[np.ndarray], Mixture]
     """From some rows, at most ``per_batch``, to their mixtures over all the draws."""
     per_batch: int
@@ -36,88 +43,111 @@ class Solver:
     """From rows to many more nodes, for where mass seems to be missing."""
 
     def solve(self) -> np.ndarray:
-        """Return each row's answer, NaN if there is none, and then the mass that was not found."""
-        results = np.full((len(self.lines.own), self.lines.question.width + 1), np.nan)
+        """Return (rows, answers + 1): the answers, NaN if there are none, and the missing mass."""
+        question = self.problems.question
+        results = np.full((len(self.problems), len(question.answers) + 1), np.nan)
         if self.pilot is not None:
             self._by_pilot(self.pilot, results)
         for rows in self._batches(np.flatnonzero(np.isnan(results[:, 0]))):
-            lines = self.lines[rows]
-            results[rows] = _read(lines, _cut_with_strays(lines, self.exact(rows)))
+            problems = self.problems[rows]
+            results[rows] = _read(problems, _cut_with_missed_peaks(problems, self.exact(rows)))
         if self.more_nodes is not None:
             self._thoroughly(self.more_nodes, results)
+        if question.cdf:
+            first = question.answers.index("log_below")
+            self._past_underflow(results[:, first : first + 3])
         return results
 
     def _by_pilot(self, pilot: Mixture, results: np.ndarray) -> None:
-        first, n_rows = self.lines.cut(pilot, past_poles=False).in_order(), len(results)
-        batches = self._batches(np.arange(n_rows))
-        fitted, holds = condensed(pilot, first, self.lines, self.exact, batches)
-        if not (rows := np.flatnonzero(holds)).size:
+        """Fill in the rows for which a few reweighted draws can stand for all."""
+        first = self.problems.cut(pilot, past_poles=False).in_order()
+        every = self._batches(np.arange(len(results)))
+        fitted, holds = reweighted(pilot, first, self.problems, self.exact, every)
+        rows = np.flatnonzero(holds)
+        if not rows.size:
             return
-        lines = self.lines.starting_at(first)[rows]
-        pieces = lines.cut(fitted.of_rows(rows), past_poles=False)
-        found = _read(lines, pieces)
-        found[find_poles(pieces)[0]] = np.nan
-        if lines.log_volume is None:
-            found[found[:, -1] != 0] = np.nan
+        problems = self.problems.starting_at(first)[rows]
+        segments = problems.cut(fitted.of_rows(rows), past_poles=False)
+        found = _read(problems, segments)
+        found[find_poles(segments, problems.split)[0]] = np.nan
+        if problems.log_volume is None:
+            found[found[:, MISSING_MASS] != 0] = np.nan
         results[rows] = found
 
     def _thoroughly(self, more: Callable[[np.ndarray], np.ndarray], results: np.ndarray) -> None:
-        first, doubtful = results.copy(), np.flatnonzero(results[:, -1] != 0)
+        """Solve again, from many more nodes, each row whose density does not add up to one."""
+        first, doubtful = results.copy(), np.flatnonzero(results[:, MISSING_MASS] != 0)
         results[doubtful] = np.nan
         for row in doubtful[:, None]:
             found = first[row]
-            if not self.lines.noise:  # Or else each node would cost an integral for each draw.
-                lines = replace(self.lines[row].with_nodes(more(row)), tolerance=1e-8)
-                found = _read(lines, _cut_with_strays(lines, self.exact(row)))
-            if not abs(found[0, -1]) <= _MOST_MISSING:
+            if not self.problems.noise:  # Or else each node would cost an integral for each draw.
+                problems = replace(self.problems[row].with_nodes(more(row)), tolerance=1e-8)
+                found = _read(problems, _cut_with_missed_peaks(problems, self.exact(row)))
+            if not abs(found[0, MISSING_MASS]) <= _MOST_MISSING:
                 break  # The variable has to be simulated anyway.
             results[row] = found
+
+    def _past_underflow(self, logs: np.ndarray) -> None:
+        """Correct the logs of the masses below, at and above each value, if a tail underflows."""
+        below, at, above = logs.T
+        is_far = np.logaddexp(at, np.minimum(below, above)) < cdf.UNDERFLOW
+        for rows in self._batches(np.flatnonzero(is_far)):
+            problems, outward = self.problems[rows], np.where(above[rows] < below[rows], 1, -1)
+            rule = problems.rule(np.full(len(rows), np.inf), is_cheap=False)
+            logs[rows, 1], logs[rows, 1 + outward] = cdf.far_log_masses(
+                self.exact(rows), problems.observed, outward, rule
+            )
 
     def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[batch] for batch in batches(range(len(rows)), self.per_batch)]
 
 
-def _read(lines: Problems, pieces: Segments) -> np.ndarray:
+def _read(problems: Problems, segments: Segments) -> np.ndarray:
     """Return the answers, and any shortfall from a total of one that error does not explain."""
-    total = partial(pieces.total, n_rows=len(lines.own))
-    missing = 1 - total(pieces.mass)
-    error = 1e-6 + lines.noise + total(pieces.error)
+    total = partial(segments.total, n_rows=len(problems))
+    missing = 1 - total(segments.mass)
+    error = 1e-6 + problems.noise + total(segments.error)
     is_explained = np.abs(missing) <= np.minimum(error, _MOST_MISSING)
-    return np.column_stack([lines.answers(pieces), np.where(is_explained, 0, missing)])
+    return np.column_stack([problems.answers(segments), np.where(is_explained, 0, missing)])
 
 
-def _cut_with_strays(lines: Problems, mixture: Mixture) -> Segments:
-    """Cut the densities, and again with nodes around the peak of any draw that went unseen.
+def _cut_with_missed_peaks(problems: Problems, mixture: Mixture) -> Segments:
+    """Integrate each posterior mixture adaptively, and again if a draw's peak was missed.
 
-    Such a draw may weigh too little for the total to show its absence, but more than the tail.
+    If a draw's density is low at every node, find its mode and add nodes there. Such a draw may
+    weigh too little for the total to show its absence, but more than the tail.
     """
     highest = np.full(mixture.weights.shape, -np.inf)
-    mixture, every = replace(mixture, highest=highest), np.arange(len(highest))
-    pieces = lines.cut(mixture)
-    for _ in range(_MOST_STRAYS):
+    mixture = replace(mixture, highest=highest)
+    segments = problems.cut(mixture)
+    for _ in range(_MOST_MISSED_PEAKS):
         is_faint = highest < np.median(highest, axis=1, keepdims=True) - _FAINT
         shares = np.exp(np.where(is_faint, mixture.weights, -np.inf))
-        if not (rows := np.flatnonzero(shares.sum(1) > 1e-4 * lines.smallest_mass(pieces))).size:
+        smallest = problems.smallest_masses(segments).min(axis=0)
+        rows = np.flatnonzero(shares.sum(axis=1) > 1e-4 * smallest)
+        if not rows.size:
             break
-        strays = np.where(shares[rows] > 0, highest[rows], np.inf).argmin(axis=1)
-        found = _cut_one_draw(lines[rows], mixture.of_rows(rows), strays)
+        faintest = np.where(shares[rows] > 0, highest[rows], np.inf).argmin(axis=1)
+        found = _cut_one_draw(problems[rows], mixture.of_rows(rows), faintest)
         peaks = found.table(found.log_density, len(rows), -np.inf).max(axis=1)
-        is_new = peaks > highest[rows, strays] + 1
-        highest[rows, strays] = np.inf  # It has been seen now, whatever its height.
+        is_new = peaks > highest[rows, faintest] + 1
+        highest[rows, faintest] = np.inf  # It has been seen now, whatever its height.
         if not is_new.any():
             break
         nodes = found.table(found.low, len(rows), np.nan)
-        more = np.full((len(every), nodes.shape[1]), np.nan)
+        more = np.full((len(problems), nodes.shape[1]), np.nan)
         more[rows[is_new]] = nodes[is_new]
-        lines = lines.with_nodes(more)
-        pieces = lines.cut(mixture)
-    return pieces
+        problems = problems.with_nodes(more)
+        segments = problems.cut(mixture)
+    return segments
 
 
-def _cut_one_draw(lines: Problems, mixture: Mixture, draws: np.ndarray) -> Segments:
+def _cut_one_draw(problems: Problems, mixture: Mixture, draws: np.ndarray) -> Segments:
+    """Cut, coarsely, the density of each row under one draw of its own."""
+
     def candidates(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return mixture.candidates(rows, values)[np.arange(len(rows)), draws[rows], None]
 
     alone = replace(mixture, candidates=candidates, weights=np.zeros((len(draws), 1)))
-    rule = replace(lines.rule(np.full(len(draws), np.inf), is_cheap=False), tolerance=1e-2)
-    return integrate(alone, lines.start, rule).in_order()
+    rule = problems.rule(np.full(len(draws), np.inf), is_cheap=False)
+    return integrate(alone, problems.start, replace(rule, tolerance=1e-2, split=None)).in_order()

@@ -19,7 +19,7 @@ _NEAR_ZERO = np.array([-1e-100, -1e-150, 1e-150, 1e-100])
 
 
 class FirstNodes:
-    """Nodes for the chosen points, from the data and from the density under a single draw."""
+    """Nodes for the chosen observations, from the data and from the density under a single draw."""
 
     def __init__(self, dist: Modelled, chosen: np.ndarray, on_integers: bool) -> None:
         self.values, self.on_integers = dist.values()[chosen].astype(float), on_integers
@@ -32,35 +32,43 @@ class FirstNodes:
         low, first, self._centre, third, high = self._quantiles
         self._scale = third - first or high - low or abs(self._centre) or 1.0
 
-    def start(self, scout: Evaluate, rows: np.ndarray) -> np.ndarray:
+    def start(self, one_draw: Evaluate, rows: np.ndarray) -> np.ndarray:
         """Return a ladder, and nodes at each atom and at each mode that is known or can be seen."""
         shared = np.concatenate([self._centre + self._scale * LADDER, self._quantiles[::4], [0]])
         beside = [np.nextafter(self.atoms[rows], side) for side in (-np.inf, np.inf)]
-        peaks = self._peaks(scout, len(rows))
+        peaks = self._peaks(one_draw, len(rows))
         return np.hstack([np.tile(shared, (len(rows), 1)), *beside, self._mode_hints[rows], peaks])
+
+    def around_observed(self, rows: np.ndarray) -> np.ndarray:
+        """Return the observed values, and nodes beyond those that lie near the ladder's end."""
+        observed = self.values[rows, None]
+        is_far = np.abs(observed) > _RUNGS[-2] * self._scale
+        return np.hstack([observed, np.where(is_far, observed * [1e3, 1e40], np.nan)])
 
     def many(self, rows: np.ndarray) -> np.ndarray:
         """Return many more nodes, across the data and around the observed value."""
         low, high = self._quantiles[0] - 3 * self._scale, self._quantiles[-1] + 3 * self._scale
         shared = np.concatenate([np.linspace(low, high, 1024), np.arange(256), self._fine_ladder()])
-        offsets, own = np.geomspace(1e-9, 1, 19) * self._scale, self.values[rows, None]
-        return np.hstack([np.tile(shared, (len(rows), 1)), own - offsets, own, own + offsets])
+        offsets, observed = np.geomspace(1e-9, 1, 19) * self._scale, self.values[rows, None]
+        return np.hstack(
+            [np.tile(shared, (len(rows), 1)), observed - offsets, observed, observed + offsets]
+        )
 
-    def units(self, scout: Evaluate, n_rows: int) -> np.ndarray:
+    def units(self, one_draw: Evaluate, n_rows: int) -> np.ndarray:
         """Choose the unit u of the coordinate asinh(y / u), in which power-law tails are straight.
 
         Where the density ends or diverges at zero, a tiny unit makes that end straight as well.
         """
         if self.on_integers:
             return np.ones(n_rows)
-        around = _on_grid(scout, n_rows, _NEAR_ZERO)
+        around = _on_grid(one_draw, n_rows, _NEAR_ZERO)
         is_regular = np.isclose(around, around[:, :1]).all(axis=1)
         return np.where(is_regular, self._scale, _NEAR_ZERO[2])
 
-    def _peaks(self, scout: Evaluate, n_rows: int) -> np.ndarray:
+    def _peaks(self, one_draw: Evaluate, n_rows: int) -> np.ndarray:
         """Return the highest local maxima on a fine ladder, each with its two neighbours."""
         grid = self._fine_ladder()
-        heights = _on_grid(scout, n_rows, grid)
+        heights = _on_grid(one_draw, n_rows, grid)
         left, middle, right = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
         stands_out = 2 * middle - left - right > 1e-6 + ROUNDING * np.abs(middle)
         is_peak = (middle > left) & (middle >= right) & stands_out

@@ -59,7 +59,7 @@ def test_against_the_whole_mixture(family, spread, rng):
 
 
 def test_a_narrow_posterior_is_never_integrated_over_all_its_draws(rng, monkeypatch):
-    monkeypatch.delattr(solver, "_cut_with_strays")
+    monkeypatch.delattr(solver, "_cut_with_missed_peaks")
     y, rate = np.array([0, 3, 7, 14]), 4 * np.exp(0.05 * rng.normal(size=DRAWS))
     with pm.Model() as model:
         pm.Poisson("y", pm.HalfFlat("rate"), observed=y)

@@ -12,8 +12,9 @@ from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.read_idata import read_fit
 from pymc_surprisal.model.observations.from_model import read_outcomes
 from pymc_surprisal.model.observations.outcome import ReadOptions
-from pymc_surprisal.pipeline.score_variables import _reduce
-from pymc_surprisal.stats.over_y.expectations import Expectations
+from pymc_surprisal.pipeline.options import ScoringOptions
+from pymc_surprisal.pipeline.surprisals import compute_surprisals
+from pymc_surprisal.stats.over_y.question import Question
 from pymc_surprisal.utils.parallel.workers import Workers
 
 LEVELS = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
@@ -24,9 +25,10 @@ def quantiles(idata, model, density="loo", joint=(), levels=LEVELS):
     [target] = read_outcomes(DataToScore(read_fit(idata, model)), ReadOptions(None, density, joint))
     likelihood = target.parts[0].likelihood
     workers = Workers(1, None, lambda title: nullcontext(lambda share: None))
-    surprisal = _reduce(likelihood, density, workers)[0]
-    found = Expectations(likelihood, density, surprisal, workers, 1).quantiles(levels)
-    return np.array([likelihood.label_numbers(each) for each in found])
+    options = ScoringOptions(density, False, None, workers)
+    question = Question(levels=tuple(levels))
+    found = compute_surprisals(likelihood, options, 1).expectations.describe(question)
+    return np.array([likelihood.label_numbers(found[name]) for name in question.quantile_names])
 
 
 def known(likelihood, y, **options):
@@ -69,7 +71,7 @@ def test_counts_get_the_smallest_value_that_reaches_the_level(kind, distribution
 
 
 def test_masses_beside_densities():
-    exact = stats.norm.ppf(LEVELS).clip(-2, 1)
+    exact = stats.norm.ppf(LEVELS)  # Those of the distribution before it was censored.
     result = known(lambda **kw: pm.Censored("y", pm.Normal.dist(), -2, 1, **kw), [1.0])
     assert_close(result[:, 0], exact, atol=1e-4)
     exact = stats.gamma.ppf(np.maximum(LEVELS - 0.25, 0) / 0.75, 2)
