@@ -23,6 +23,7 @@ from pymc_surprisal.messages import (
     TailWarning,
 )
 from pymc_surprisal.plots.plot_anomalies import plot_anomalies
+from pymc_surprisal.plots.plot_residuals import plot_residuals
 from pymc_surprisal.plots.plot_scores import plot_scores
 from pymc_surprisal.plots.plot_tail import plot_tail
 from pymc_surprisal.plots.plot_threshold import plot_threshold
@@ -44,6 +45,7 @@ __all__ = [
     "hampel",
     "load",
     "plot_anomalies",
+    "plot_residuals",
     "plot_scores",
     "plot_tail",
     "plot_threshold",

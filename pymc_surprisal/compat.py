@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeAlias
 import arviz
 import numpy as np
 import pymc
+import pytensor.tensor.special
 import pytensor.tensor.subtensor
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from pymc.logprob.abstract import _logccdf, _logcdf
 from pymc.progress_bar import create_simple_progress
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor.elemwise import CAReduce
 
 _OLDER = pymc.__version__.startswith("5.")
 
@@ -40,6 +42,8 @@ INDEXING_OPS = tuple(
     if hasattr(pytensor.tensor.subtensor, name)
 )
 
+REDUCING_OPS = (CAReduce, getattr(pytensor.tensor.special, "LogSumExp", CAReduce))
+"""The operations that drop the axes ``op.axis``."""
 MIXTURE_OP = _BaseMixtureRV
 """The operation of mixtures, zero-inflated and hurdle distributions."""
 register_logcdf, register_logccdf = _logcdf.register, _logccdf.register

@@ -56,7 +56,7 @@ def _against_fitted_data(
 ) -> dict[str, Any]:
     """Give new data the scores of the fitted ones as their reference."""
     fit = read_fit(given["idata"], given.get("model"))
-    if choose_data(fit, given["data"], given.get("coords"), may_be_new=True).fitted is None:
+    if choose_data(fit, given["data"], given.get("coords"), may_be_new=False).fitted is None:
         return given
     keys = [
         *joint_parts(given.get("joint")),

@@ -38,7 +38,8 @@ def expected_values(
             f"{option} needs the {needed} of each observation. {error} Leave {option} out, or "
             "leave that variable out with `var_names`."
         ) from error
-    found = {end: joined([part[end] for part in by_part if end in part]) for end in by_part[0]}
+    ends = dict.fromkeys(end for part in by_part for end in part)
+    found = {end: joined([part[end] for part in by_part if end in part]) for end in ends}
     for end in _without_meaning(found):
         del found[end]
     if levels:
