@@ -4,10 +4,11 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_surprisal.aliases import By, Edges, Tail
+from pymc_surprisal.aliases import By, Column, Edges, Side, Tail
 from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.results.assemble import Scored, assemble, check_request
 from pymc_surprisal.results.settings import Settings
@@ -23,7 +24,7 @@ _MAD_OF_NORMAL = float(ndtri(0.75))
 
 
 def hampel(
-    y: Any,
+    y: Column | pd.DataFrame | xr.Dataset,
     *,
     bandwidth: int,
     dim: str | None = None,
@@ -34,26 +35,28 @@ def hampel(
     fdr: float | None = None,
     edges: Edges = "zero",
     interval: float | None = None,
+    residuals: bool = False,
+    side: Side | None = None,
 ) -> xr.Dataset:
-    """Score each point of a series against its neighbours, without a model.
+    """Score each observation of a series against its neighbours, without a model.
 
-    With the median m and the median absolute deviation a of the window around a point,
+    With the median m and the median absolute deviation a of the window around a value,
     z = 0.6745 (y - m) / a, and the surprisal is that of z under a standard Normal.
 
     Parameters
     ----------
     y : array_like, Series, DataFrame, DataArray or Dataset
         One series, or many along the other dims. Each column of a DataFrame is a variable of its
-        own. Points with dates are taken in the order of those. Windows count points, not days,
-        and skip NaN; a point with fewer than two neighbours is not scored.
+        own. Values with dates are taken in the order of those. Windows count values, not days,
+        and skip NaN; a value with fewer than two neighbours is not scored.
     bandwidth : int
-        The number of points on each side of a window's centre.
+        The number of values on each side of a window's centre.
     dim : str, optional
         The dim that the series run along. Needed if there are several. Those of a plain array
         are ``"dim_0"``, ``"dim_1"`` and so on. It may also name the index level, coordinate or
         column that holds the times. The other levels of a MultiIndex then tell the series apart.
     tail : {"auto", "empirical", "gpd", "robust", "assumed"}, default "auto"
-        See :func:`tail_prob`. ``"assumed"``, which ``"auto"`` uses below 200 points, is the
+        See :func:`tail_prob`. ``"assumed"``, which ``"auto"`` uses below 200 values, is the
         classical Hampel identifier, p = 2 Phi(-abs(z)). It flags too much unless the window is
         wide, so it is refused with ``fdr``.
     tail_fraction : float, optional
@@ -66,11 +69,15 @@ def hampel(
     fdr : float, optional
         Flag by Benjamini-Hochberg at this false discovery rate, in place of ``alpha``.
     edges : {"zero", "window"}, default "zero"
-        The first and last ``bandwidth`` points have no full window around them. They get z = 0,
-        or are scored against the nearest full window, as monitoring the latest points needs.
+        The first and last ``bandwidth`` values have no full window around them. They get z = 0,
+        or are scored against the nearest full window, as monitoring the latest values needs.
     interval : float, optional
         Add the window's median as ``y_expected``, and the Normal interval of this probability
         around it as ``y_expected_lower`` and ``y_expected_upper``.
+    residuals : bool, default False
+        Add z as ``y_residual``, and the window's median as ``y_fitted``.
+    side : {"high", "low"}, optional
+        Flag only values above, or only below, their window's median. It implies ``residuals``.
 
     Returns
     -------
@@ -79,7 +86,7 @@ def hampel(
 
     Warns
     -----
-    SurprisalWarning
+    DensityWarning
         If a window has a MAD of 0. Then z is 0 at the median and infinite elsewhere.
 
     Examples
@@ -93,6 +100,8 @@ def hampel(
     """
     check_positive_integer("bandwidth", bandwidth)
     check_option("edges", edges, ["zero", "window"])
+    if not isinstance(residuals, bool | np.bool_):
+        raise TypeError(f"residuals must be True or False, not {residuals!r}.")
     if interval is not None:
         check_probability("interval", interval)
     variables = _variables(y, [dim, *names_in(by)])
@@ -105,6 +114,7 @@ def hampel(
         by=by,
         alpha=alpha,
         fdr=fdr,
+        side=side,
         bandwidth=int(bandwidth),
     )
     check_request(variables, settings)
@@ -113,12 +123,13 @@ def hampel(
         data = variables[name]
         order = find_order(data, dim, find_groups(own_by, data, repr(name)))
         _check_lengths(order, int(bandwidth), name)
-        scored[name] = _score(data, name, _windows(data, order, int(bandwidth), edges), interval)
+        windows = _windows(data, order, int(bandwidth), edges)
+        scored[name] = _score_series(data, name, windows, interval, residuals or side is not None)
     return assemble(scored, settings)
 
 
 class _Windows(NamedTuple):
-    """What each point is compared with, and where z is 0 for want of a window."""
+    """What each value is compared with, and where z is 0 for want of a window."""
 
     median: np.ndarray
     mad: np.ndarray
@@ -155,6 +166,7 @@ def _check_lengths(order: Order, bandwidth: int, name: str) -> None:
 
 
 def _windows(data: xr.DataArray, order: Order, bandwidth: int, edges: Edges) -> _Windows:
+    """Find the median and MAD of each observation's window, shaped like the data."""
     axis = data.get_axis_num(order.dim)
     rows = np.moveaxis(data.values, axis, -1)
     # The series of a long panel lie end to end, and the windows across a seam go unused.
@@ -170,9 +182,14 @@ def _windows(data: xr.DataArray, order: Order, bandwidth: int, edges: Edges) -> 
 
 
 def _nearest_windows(order: Order, bandwidth: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's nearest full window within its series, or -1, and whether it is off centre."""
+    """Find each observation's nearest full window in its series, and whether that is off centre.
+
+    A window is named by the place where it starts, among the series laid end to end. -1 stands
+    for a series that is too short to have one.
+    """
     ends = np.cumsum(order.lengths).repeat(order.lengths)
-    first, last = ends - order.lengths.repeat(order.lengths), ends - 2 * bandwidth - 1
+    first = ends - order.lengths.repeat(order.lengths)
+    last = ends - (2 * bandwidth + 1)
     centred = np.arange(ends.size) - bandwidth
     window, is_shifted = np.full(size, -1), np.zeros(size, dtype=bool)
     window[order.positions] = np.where(first <= last, np.clip(centred, first, last), -1)
@@ -180,27 +197,36 @@ def _nearest_windows(order: Order, bandwidth: int, size: int) -> tuple[np.ndarra
     return window, is_shifted
 
 
-def _score(data: xr.DataArray, name: str, windows: _Windows, interval: float | None) -> Scored:
+def _score_series(
+    data: xr.DataArray, name: str, windows: _Windows, interval: float | None, residuals: bool
+) -> Scored:
+    """Compare each observation with its window."""
+
     def labelled(values: np.ndarray) -> xr.DataArray:
         return xr.DataArray(values, data.coords, data.dims)
 
     extras = {}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        surprisal = labelled(normal_surprisal(_standardised(data.values, windows, name)))
+        z = _standardised(data.values, windows, name)
+        surprisal = labelled(normal_surprisal(z))
+        if residuals:
+            extras["residual"], extras["fitted"] = labelled(z), labelled(windows.median)
         if interval is not None:
-            reach = ndtri((1 + float(interval)) / 2) * windows.mad / _MAD_OF_NORMAL
+            half_width = ndtri((1 + float(interval)) / 2) * windows.mad / _MAD_OF_NORMAL
             extras["expected"] = labelled(windows.median).assign_attrs(interval=float(interval))
-            extras["expected_lower"] = labelled(windows.median - reach)
-            extras["expected_upper"] = labelled(windows.median + reach)
+            extras["expected_lower"] = labelled(windows.median - half_width)
+            extras["expected_upper"] = labelled(windows.median + half_width)
     return Scored(data, surprisal, assumed=lambda: normal_prob(surprisal), extras=extras)
 
 
 def _standardised(values: np.ndarray, windows: _Windows, name: str) -> np.ndarray:
+    """Return each z, and warn of the windows that have no spread."""
     median, mad, at_edge = windows
     z = np.where(values == median, 0.0, _MAD_OF_NORMAL * (values - median) / mad)
-    z[np.isinf(values) & ~np.isnan(median)] = np.inf
+    z = np.where(np.isinf(values) & ~np.isnan(median), values, z)
     z[at_edge & ~np.isnan(values)] = 0.0
-    if flat := np.count_nonzero(no_spread := (mad == 0) & ~np.isnan(values)):
+    no_spread = (mad == 0) & ~np.isnan(values)
+    if flat := np.count_nonzero(no_spread):
         warn(
             f"The MAD is 0 in the windows of {flat:,} points of {name!r}, because most of their "
             f"values are equal. The {np.count_nonzero(no_spread & (values != median)):,} of them "

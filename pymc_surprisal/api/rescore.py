@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_surprisal.aliases import Scores
+from pymc_surprisal.aliases import By, Scores, Side, Tail
 from pymc_surprisal.messages import AssumedUnavailable
 from pymc_surprisal.results import schema
 from pymc_surprisal.results.assemble import Prepared, Scored, build_scores
@@ -30,12 +30,13 @@ KEEP = _Keep.KEEP
 def rescore(
     scores: Scores,
     *,
-    tail: str | _Keep | None = KEEP,
+    tail: Tail | _Keep | None = KEEP,
     tail_fraction: float | _Keep | None = KEEP,
-    by: Any = KEEP,
+    by: By | _Keep = KEEP,
     alpha: float | _Keep | None = KEEP,
     fdr: float | _Keep | None = KEEP,
     ci_prob: float | _Keep | None = KEEP,
+    side: Side | _Keep | None = KEEP,
 ) -> xr.Dataset:
     """Change the tail or the flags of existing scores, without evaluating the model.
 
@@ -43,7 +44,7 @@ def rescore(
 
     Parameters
     ----------
-    scores : Dataset
+    scores : Dataset or DataTree
         The result of :func:`score`, :func:`hampel` or ``rescore``. If it was narrowed with
         ``sel``, the tail is learned from what remains. If it was made against a reference, the
         tail still comes from that reference.
@@ -59,6 +60,8 @@ def rescore(
         Flag by Benjamini-Hochberg at this false discovery rate, in place of ``alpha``.
     ci_prob : float, optional
         The probability of a band around each tail probability.
+    side : {"high", "low"}, optional
+        Flag only values above, or only below, their median. The scores need residuals.
 
     Returns
     -------
@@ -78,7 +81,7 @@ def rescore(
     scores = schema.as_scores(scores)
     names = schema.scored_names(scores)
     given = {"tail": tail, "tail_fraction": tail_fraction, "by": by}
-    given |= {"alpha": alpha, "fdr": fdr, "ci_prob": ci_prob}
+    given |= {"alpha": alpha, "fdr": fdr, "ci_prob": ci_prob, "side": side}
     settings = _updated(schema.read_settings(scores), given)
     if by is KEEP:
         # The stored keys hold even where slicing has dropped or shifted the coordinates.
@@ -94,6 +97,7 @@ def rescore(
 
 
 def _updated(settings: Settings, given: dict[str, Any]) -> Settings:
+    """Apply the arguments of ``rescore`` to the settings."""
     if given["alpha"] not in (KEEP, None) and given["fdr"] is KEEP:
         given = given | {"fdr": None}
     defaults = Settings()
@@ -106,7 +110,10 @@ def _updated(settings: Settings, given: dict[str, Any]) -> Settings:
 
 
 def _recover(scores: xr.Dataset, name: str, by: Any, settings: Settings) -> Prepared:
+    """Read back from the scores what the model had given for one variable."""
     surprisal = scores[f"{name}_surprisal"]
+    if settings.side is not None:
+        schema.residuals_of(scores, name)  # refuses scores that have lost any part of them
     known = _stored_assumed(scores, name) if settings.density is not None else None
 
     def assumed() -> xr.DataArray:
@@ -129,10 +136,11 @@ def _recover(scores: xr.Dataset, name: str, by: Any, settings: Settings) -> Prep
 
 
 def _stored_assumed(scores: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Return the model's two-sided probabilities, if the scores have them."""
     if f"{name}_assumed_prob" in scores:
         return scores[f"{name}_assumed_prob"]
     prob = scores[f"{name}_tail_prob"].copy(deep=False)
-    if prob.attrs.get("tail") != "assumed":
+    if prob.attrs.get("tail") != "assumed" or schema.read_record(scores)["side"] is not None:
         return None
     prob.attrs = {key: value for key, value in prob.attrs.items() if key not in TailFit._fields}
     return prob

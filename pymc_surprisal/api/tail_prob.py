@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.aliases import By, Tail
+from pymc_surprisal.aliases import By, Column, Tail
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.stats.tails.auto import TailRequest
 from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR, check_tail
@@ -17,12 +17,12 @@ from pymc_surprisal.utils.labels.groupby import by_parts, by_variable, find_grou
 
 
 def tail_prob(
-    surprisal: Any,
+    surprisal: Column | pd.DataFrame | xr.Dataset,
     *,
     tail: Tail = "auto",
     tail_fraction: float | None = None,
     by: By = None,
-    reference: Any = None,
+    reference: Column | pd.DataFrame | xr.Dataset | None = None,
 ) -> Any:
     """Estimate, for each surprisal, the probability of one at least as large.
 
@@ -38,7 +38,8 @@ def tail_prob(
         - ``"robust"``: a generalised Pareto tail that outliers cannot fatten, averaged over
           the uncertainty of its fit. Below the threshold it is empirical.
         - ``"auto"``: ``"gpd"`` from 200 surprisals, unless fewer than 20 distinct ones lie
-          above the threshold, and otherwise ``"empirical"``. It warns below 200.
+          above the threshold, and otherwise ``"empirical"``. It warns below 200. Where over 1% of
+          the surprisals stand apart, which would mislead those two, it is ``"robust"``.
 
         ``"assumed"`` needs the model, so it belongs to :func:`score`.
     tail_fraction : float, optional
@@ -50,7 +51,7 @@ def tail_prob(
         matched by label, or by position where either side's labels are just 0, 1, 2, ...; one
         that could be matched both ways is refused. A mapping gives each variable its own ``by``.
     reference : array_like, Series, DataFrame, DataArray or Dataset, optional
-        Earlier surprisals to take the tail from, so that even one new point can be judged.
+        Earlier surprisals to take the tail from, so that even one new value can be judged.
 
     Returns
     -------
@@ -65,7 +66,7 @@ def tail_prob(
 
     References
     ----------
-    Hyndman, R. J. and Frazier, D. T. Anomaly detection using surprisals.
+    Hyndman, R. J. and Frazier, D. T. (2026). Anomaly detection using surprisals. arXiv:2603.09318.
 
     Examples
     --------
@@ -73,7 +74,7 @@ def tail_prob(
     >>> ps.tail_prob([1.0, 4.0, 2.0, 2.0], tail="empirical")
     array([1.  , 0.25, 0.75, 0.75])
 
-    A new point against nine earlier ones:
+    A new value against nine earlier ones:
 
     >>> ps.tail_prob([12.0], tail="empirical", reference=range(9))
     array([0.1])
@@ -84,8 +85,8 @@ def tail_prob(
             "tail='assumed' is the model's own probability, and tail_prob has no model. Use "
             "score(idata, model, tail='assumed'), or choose 'empirical', 'gpd' or 'robust'."
         )
-    _refuse_scores(surprisal, "surprisal")
-    _refuse_scores(reference, "reference")
+    surprisal = _without_tree(surprisal, "surprisal")
+    reference = _without_tree(reference, "reference")
 
     def judge(data: xr.DataArray, own_by: Any) -> xr.DataArray:
         subject = "the data" if data.name is None else repr(str(data.name))
@@ -109,12 +110,16 @@ def _no_model() -> NoReturn:
     raise AssumedUnavailable("tail_prob has no model; score has.")
 
 
-def _refuse_scores(data: Any, argument: str) -> None:
+def _without_tree(data: Any, argument: str) -> Any:
+    """Return surprisals as they are, or a DataTree group as a Dataset. Refuse whole scores."""
+    if isinstance(data, xr.DataTree):
+        data = data.to_dataset()
     if isinstance(data, xr.Dataset) and SETTINGS_ATTR in data.attrs:
         raise ValueError(
             f"{argument} is a scores Dataset, which holds more than surprisals. Select one "
             "variable, such as scores['y_surprisal'], or use rescore(scores, ...)."
         )
+    return data
 
 
 def _check_reference(surprisal: Mapping[Hashable, xr.DataArray], reference: Any) -> None:
@@ -126,7 +131,7 @@ def _check_reference(surprisal: Mapping[Hashable, xr.DataArray], reference: Any)
 
 
 def _earlier(reference: Any, name: Any, by: Any) -> Grouped | None:
-    """The reference's surprisals for one variable, grouped as the new ones are."""
+    """Return the reference's surprisals for one variable, grouped as the new ones are."""
     if reference is None:
         return None
     if isinstance(reference, Mapping):
@@ -148,6 +153,7 @@ def _earlier(reference: Any, name: Any, by: Any) -> Grouped | None:
 
 
 def _same_kind(prob: xr.DataArray, given: Any) -> Any:
+    """Return the probabilities in the kind of array that the surprisals came in."""
     if isinstance(given, xr.DataArray):
         return prob
     if isinstance(given, pd.Series):

@@ -8,9 +8,20 @@ import xarray as xr
 
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.results import schema
-from pymc_surprisal.results.flags import find_cutoff, is_flagged, warn_if_too_narrow
+from pymc_surprisal.results.flags import (
+    find_cutoff,
+    is_flagged,
+    warn_if_too_heavy,
+    warn_if_too_narrow,
+)
+from pymc_surprisal.results.one_sided import (
+    check_is_ordered,
+    checked_inner_residuals,
+    one_sided_prob,
+)
 from pymc_surprisal.results.reference import (
     check_covers,
+    check_has_sides,
     check_same_grouping,
     narrow_by,
     tail_source,
@@ -48,10 +59,6 @@ class Prepared:
     known_assumed: xr.DataArray | None = None  # from an earlier call, to be kept even if unused
 
     @property
-    def data(self) -> Grouped:
-        return Grouped(self.scored.surprisal, self.groups, self.scored.extras)
-
-    @property
     def extra_suffixes(self) -> list[str]:
         inherited = self.reference.extras if self.reference else ()
         return [*self.scored.extras, *(f"reference_{end}" for end in inherited)]
@@ -66,6 +73,8 @@ def check_request(
         data = observed[name]
         if not data.size:
             raise ValueError(f"There is nothing to score: {name!r} is empty.")
+        if settings.side is not None:
+            check_is_ordered(name, data)
         joined = {dim: 0 for dim in settings.joint if dim in data.dims}
         # Keys that match by position have to wait: the scores may have fewer dims than the data.
         with_dims = [part for part in by_parts(by) if isinstance(part, str | xr.DataArray)]
@@ -73,6 +82,8 @@ def check_request(
         if reference is not None:
             check_covers(reference, name)
             check_same_grouping(reference, name, by)
+            if settings.side is not None:
+                check_has_sides(tail_source(reference, name), name)
 
 
 def assemble(
@@ -97,8 +108,9 @@ def build_scores(variables: Mapping[str, Prepared], settings: Settings) -> xr.Da
     parts = []
     for name, result in estimates.items():
         flags = is_flagged(result.prob, cutoff, settings)
-        warn_if_too_narrow(name, variables[name].data, result, flags, settings)
-        parts.append(_lay_out(name, variables[name], result, flags))
+        warn_if_too_narrow(name, result, flags, settings)
+        warn_if_too_heavy(name, result, flags, settings)
+        parts.append(_lay_out(name, variables[name], result, flags, settings))
     scores = xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
     extras = {name: each.extra_suffixes for name, each in variables.items()}
     scores.attrs = {SETTINGS_ATTR: schema.write_record(settings, extras, cutoff)}
@@ -115,7 +127,9 @@ def _claim_names(
     for name in arrays:
         needed = schema.reserved_names(name) + [f"{name}_{end}" for end in extras.get(name, ())]
         clashes = [each for each in needed if each in taken]
-        if clashes := clashes + [name] * (name in labels):
+        if name in labels:
+            clashes.append(name)
+        if clashes:
             raise ValueError(
                 f"The scores of {name!r} need the name {listing(clashes)}, which clashes with "
                 "another variable, dim or coordinate. Rename one of them, or score the "
@@ -135,6 +149,7 @@ def _with_optional_extras(name: str, variable: Prepared, taken: set[Hashable]) -
 def _prepare(
     variables: Mapping[str, Scored], settings: Settings, reference: xr.Dataset | None
 ) -> dict[str, Prepared]:
+    """Look up each variable's groups, and its surprisals in the reference."""
     prepared = {}
     for name, by in by_variable(settings.by, variables).items():
         source = None
@@ -148,14 +163,23 @@ def _prepare(
 
 
 def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
+    scored, extras = variable.scored, dict(variable.scored.extras)
+    if settings.side is not None:
+        check_is_ordered(name, scored.observed)
+        extras["inner_residual"] = checked_inner_residuals(name, scored.surprisal, extras)
+        if variable.reference is not None:
+            check_has_sides(variable.reference, name)
+
     def assumed() -> xr.DataArray:
         if settings.obstacle_to_assumed:
             raise AssumedUnavailable(settings.obstacle_to_assumed)
-        if variable.scored.assumed is None:
+        if settings.side is not None:
+            return one_sided_prob(extras)
+        if scored.assumed is None:
             raise AssumedUnavailable(
                 f"There is no model to give tail='assumed' for {name!r}; pass it to score."
             )
-        return variable.scored.assumed()
+        return scored.assumed()
 
     request = TailRequest(
         subject=repr(name),
@@ -164,22 +188,28 @@ def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
         tail_fraction=settings.tail_fraction,
         for_fdr=settings.fdr is not None,
         ci_prob=settings.ci_prob,
-        counts=_are_counts(variable.scored.observed, settings),
+        counts=_are_counts(scored.observed, settings),
+        side=settings.side,
+        level=settings.level,
     )
-    return estimate(variable.data, request, variable.reference)
+    return estimate(Grouped(scored.surprisal, variable.groups, extras), request, variable.reference)
 
 
 def _are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | None:
-    """Whether a model's surprisals are of whole numbers. None where the scores cannot tell."""
+    """Say whether a model's surprisals are of whole numbers: None if the scores cannot tell."""
     if observed is None or settings.density is None or observed.dtype.kind not in "biuf":
         return None
-    if settings.fdr is None and settings.tail != "robust":
-        return None  # No other tail asks, and the answer takes a pass over the data.
+    if observed.dtype.kind != "f":
+        return True
     # A density at a whole number is about the mass of all that rounds to it, so it serves too.
-    return observed.dtype.kind != "f" or not (np.nan_to_num(observed.values) % 1).any()
+    values = observed.values
+    return not (np.floor(values) < values).any()
 
 
-def _lay_out(name: str, variable: Prepared, result: Estimate, flags: np.ndarray) -> xr.Dataset:
+def _lay_out(
+    name: str, variable: Prepared, result: Estimate, flags: np.ndarray, settings: Settings
+) -> xr.Dataset:
+    """Name all the results of one variable."""
     scored, dims = variable.scored, variable.scored.surprisal.dims
     attrs = result.attrs | ({} if result.assumed is None else result.assumed.attrs)
     parts: dict[str, xr.DataArray | xr.Variable | None] = {
@@ -192,16 +222,32 @@ def _lay_out(name: str, variable: Prepared, result: Estimate, flags: np.ndarray)
     if result.band is not None:
         parts["tail_prob_lower"] = xr.Variable(dims, result.band[0])
         parts["tail_prob_upper"] = xr.Variable(dims, result.band[1])
-    # Where the tail probabilities are the model's own throughout, they need no second copy.
-    if any(fit.tail != "assumed" for fit in result.fits.values()):
-        parts["assumed_prob"] = variable.known_assumed if result.assumed is None else result.assumed
+    parts["assumed_prob"] = _assumed_to_keep(variable, result, settings)
     if variable.groups is not None:
         parts |= _group_variables(f"{name}_tail_group", variable.groups, result)
     if variable.reference is not None:
         parts |= _reference_variables(f"{name}_reference_point", variable.reference)
     named = {name: scored.observed} | {f"{name}_{end}": part for end, part in parts.items()}
-    # Copies, so that editing the scores cannot reach the user's data.
+    # Copies, so that editing the scores cannot change the user's data.
     return xr.Dataset({key: part.copy() for key, part in named.items() if part is not None})
+
+
+def _assumed_to_keep(
+    variable: Prepared, result: Estimate, settings: Settings
+) -> xr.DataArray | None:
+    """Return the model's two-sided probabilities, where ``rescore`` would otherwise lack them."""
+    if result.assumed is None:
+        return variable.known_assumed
+    if settings.side is None:
+        # Where the tail probabilities are the model's own throughout, they need no second copy.
+        is_all_assumed = all(fit.tail == "assumed" for fit in result.fits.values())
+        return None if is_all_assumed else result.assumed
+    if settings.density is None or variable.scored.assumed is None:
+        return None
+    try:
+        return variable.scored.assumed()
+    except AssumedUnavailable:
+        return None
 
 
 def _group_variables(dim: str, groups: Groups, result: Estimate) -> dict[str, xr.Variable]:

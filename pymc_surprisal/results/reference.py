@@ -9,10 +9,12 @@ import xarray as xr
 from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.results import schema
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
+from pymc_surprisal.stats.over_draws.densities import DENSITIES
 from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS, TAIL_EXTRAS
 from pymc_surprisal.stats.tails.estimate import Grouped
 from pymc_surprisal.utils.labels.groupby import by_parts, find_groups
 from pymc_surprisal.utils.labels.joint_groups import joint_parts
+from pymc_surprisal.utils.validate import check_option
 
 
 def inherit(reference: xr.Dataset, given: dict[str, Any]) -> dict[str, Any]:
@@ -44,15 +46,15 @@ def _given_or(given: Mapping[str, Any], key: str, inherited: Any) -> Any:
     return inherited if given.get(key) is None else given[key]
 
 
-def _for_new_observations(density: str) -> str:
-    # New points were not in the fit, so there is nothing to leave out.
-    return "predictive" if density == "loo" else density
+def _for_new_observations(density: Any) -> str:
+    check_option("density", density, list(DENSITIES))
+    return DENSITIES[density].out_of_sample
 
 
 def _check_conflicts(reference: xr.Dataset, earlier: Settings, given: Mapping[str, Any]) -> None:
     agrees = {
         "density": lambda value: (
-            _for_new_observations(value) == _for_new_observations(str(earlier.density))
+            _for_new_observations(value) == _for_new_observations(earlier.density)
         ),
         "joint": lambda value: _is_same_joint(value, earlier.joint),
         "standardize": lambda value: value == earlier.standardize,
@@ -65,7 +67,7 @@ def _check_conflicts(reference: xr.Dataset, earlier: Settings, given: Mapping[st
 
 
 def _is_same_joint(joint: Any, earlier: tuple[str, ...]) -> bool:
-    """Arrays hold the keys of the new observations, so only their number can be compared."""
+    """Compare ``joint`` with the reference's: names as they are, and arrays by their number."""
     parts = joint_parts(joint)
     are_names = all(isinstance(part, str) for part in parts)
     return set(parts) == set(earlier) if are_names else len(parts) == len(earlier)
@@ -82,8 +84,8 @@ def _fractions_used(reference: xr.Dataset, earlier: Settings) -> set[float]:
 def _refuse(key: str, new: str, old: str) -> NoReturn:
     raise ValueError(
         f"{key}={new} conflicts with the reference, which has {key}={old}. New scores take their "
-        f"settings from it, but for alpha, fdr and tail. Leave {key} out, or make the reference "
-        f"with the {key} you want."
+        f"settings from it, but for alpha, fdr, tail and side. Leave {key} out, or make the "
+        f"reference with the {key} you want."
     )
 
 
@@ -122,7 +124,7 @@ def _spell_by(described: list[str | None] | None) -> str:
 
 
 def warn_of_other_sizes(reference: xr.Dataset, name: str, observed: xr.DataArray | None) -> None:
-    """A joint surprisal grows with the number of values in it, so that number has to match."""
+    """Warn if joint surprisals, which grow with their size, differ in it from the reference's."""
     if observed is None or name not in reference or "group_size" in schema.extras(reference, name):
         return
     for dim, size in reference[name].sizes.items():
@@ -145,8 +147,17 @@ def check_covers(reference: xr.Dataset, name: str) -> None:
         )
 
 
+def check_has_sides(source: Grouped, name: str) -> None:
+    """Refuse a reference that does not tell its two sides apart."""
+    if "inner_residual" not in source.extras:
+        raise ValueError(
+            f"side needs a residual for each of the reference's scores of {name!r}, and it has "
+            "none. Make the reference with residuals=True. Rows and groups have no side."
+        )
+
+
 def tail_source(reference: xr.Dataset, name: str) -> Grouped:
-    """The finite surprisals behind a reference's tail: its own, or its own reference's."""
+    """Return the finite surprisals behind a reference's tail: its own, or its own reference's."""
     check_covers(reference, name)
     source = schema.reference_surprisals(reference, name)
     if source is None:
@@ -162,10 +173,23 @@ def tail_source(reference: xr.Dataset, name: str) -> Grouped:
 
 
 def _own_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray:
-    values = scores[f"{name}_surprisal"].values.ravel()
+    """Return the finite surprisals along one dim, with groups and tail extras as coordinates."""
+    surprisal = scores[f"{name}_surprisal"]
+    values = surprisal.values.ravel()
     finite = np.isfinite(values)
     keys = schema.group_keys(scores, name)
-    coords = {} if keys is None else {"group": ("point", keys.values.ravel()[finite])}
-    own = Grouped(scores[f"{name}_surprisal"], extras=schema.tail_extras(scores, name))
-    coords |= {end: ("point", extra[finite]) for end, extra in own.flat_extras.items()}
-    return xr.DataArray(values[finite], dims="point", coords=coords)
+    coords = {} if keys is None else {"group": ("observation", keys.values.ravel()[finite])}
+    own = Grouped(surprisal, extras=schema.tail_extras(scores, name) | _sides(scores, name))
+    coords |= {end: ("observation", extra[finite]) for end, extra in own.flat_extras.items()}
+    return xr.DataArray(values[finite], dims="observation", coords=coords)
+
+
+def _sides(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
+    """Return the inner residuals as an extra, if the scores still have one for each surprisal."""
+    known, recorded = schema.extras(scores, name), schema.recorded_extras(scores, name)
+    if any(end.startswith("residual") and end not in known for end in recorded):
+        return {}
+    inner = schema.inner_residuals(known)
+    if inner is None or set(inner.dims) != set(scores[f"{name}_surprisal"].dims):
+        return {}
+    return {"inner_residual": inner}

@@ -17,6 +17,7 @@ from pymc_surprisal.aliases import Scores
 from pymc_surprisal.messages import listing
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
 from pymc_surprisal.stats.tails.defaults import SETTINGS_ATTR, TAIL_EXTRAS
+from pymc_surprisal.stats.tails.sides import inner_residual, outwards, residual_surprisal
 from pymc_surprisal.utils.labels.groupby import find_groups
 
 # Version 2 adds `side`. Scores without one are still written as version 1, for older releases.
@@ -173,6 +174,41 @@ def residuals_of(scores: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataAr
         return residual, residual, residual
     lower, upper = (_require(scores, f"{name}_residual_{end}") for end in ("lower", "upper"))
     return residual, lower, upper
+
+
+def inner_residuals(known: Mapping[str, xr.DataArray]) -> xr.DataArray | None:
+    """Return the inner residuals, which tell the sides apart, if these extras have residuals."""
+    residual = known.get("residual", known.get("z"))
+    if residual is None:
+        return None
+    ends = (known.get(f"residual_{end}", residual) for end in ("lower", "upper"))
+    lower, upper = (end.transpose(*residual.dims).values for end in ends)
+    return xr.DataArray(inner_residual(lower, upper), residual.coords, residual.dims)
+
+
+def is_ranked_by_residual(scores: xr.Dataset, name: str) -> bool:
+    """Say whether a one-sided tail was learned from residuals, as surprisals could not serve."""
+    return scores[f"{name}_tail_prob"].attrs.get("ranked_by") == "residual"
+
+
+def tail_surprisals(scores: xr.Dataset, name: str, *, of_reference: bool = False) -> xr.DataArray:
+    """Return the surprisals, or the reference's, on the scale of the tail's threshold.
+
+    With a ``side``, those off it are -inf: they count towards the tail's ``n``, below all others.
+    """
+    reference = reference_surprisals(scores, name) if of_reference else None
+    surprisal = scores[f"{name}_surprisal"] if reference is None else reference
+    side = read_record(scores)["side"]
+    if side is None:
+        return surprisal
+    if reference is None:
+        _, lower, upper = (each.transpose(*surprisal.dims) for each in residuals_of(scores, name))
+        inner = inner_residual(lower.values, upper.values)
+    else:
+        inner = reference["inner_residual"].values
+    ranked = residual_surprisal(inner) if is_ranked_by_residual(scores, name) else surprisal.values
+    ranked = np.where(outwards(inner, side) > 0, ranked, -np.inf)
+    return surprisal.copy(data=np.where(np.isnan(surprisal.values), np.nan, ranked))
 
 
 def recorded_by(scores: xr.Dataset, name: str) -> list[str | None] | None:

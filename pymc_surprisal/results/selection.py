@@ -108,16 +108,19 @@ class Selection:
 
     def observed(self) -> np.ndarray:
         """The data, with a row per score and a column per component of its event."""
-        return self._in_rows(self.whole[self.name].variable)
+        return self.in_rows(self.whole[self.name].variable)
 
     def expected(self) -> np.ndarray:
         """The expected values, their lower limits and their upper ones, each like ``observed``."""
         arrays = (self.whole[f"{self.name}_{field}"].variable for field in EXPECTED)
-        return np.array([self._in_rows(array) for array in arrays], dtype=float)
+        return np.array([self.in_rows(array) for array in arrays], dtype=float)
 
-    def _in_rows(self, array: xr.Variable) -> np.ndarray:
+    def in_rows(self, array: xr.Variable) -> np.ndarray:
+        """Apply ``coords`` to an array like the data, and shape it (scores, components)."""
         shape = prod(self.shape(self.dims)), prod(self.shape(self.event_dims))
         return self.spread(array, self.all_dims).reshape(shape)
+
+    _in_rows = in_rows
 
     def at_fault(self, rows: np.ndarray) -> np.ndarray:
         """For some scores, the component that is furthest out, in units of its interval."""
@@ -134,7 +137,7 @@ class Selection:
         values, where = as_labels(self.whole[coord].variable)
         if columns is None:
             return values[self.spread(where, self.dims).flat[rows]]
-        return values[self._in_rows(where)[rows, columns]]
+        return values[self.in_rows(where)[rows, columns]]
 
     def main_dim(self, dims: Dims) -> Hashable:
         """The one of these dims that holds dates, or else the longest."""

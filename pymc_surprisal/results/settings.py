@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_surprisal.aliases import Density, Side
+from pymc_surprisal.stats.over_draws.densities import DENSITIES
 from pymc_surprisal.stats.tails.defaults import (
     DEFAULT_FRACTIONS,
     check_probability,
@@ -42,6 +43,8 @@ class Settings:
     bandwidth: int | None = None  # only for hampel
 
     def __post_init__(self) -> None:
+        if self.density is not None:
+            check_option("density", self.density, list(DENSITIES))
         check_tail(self.tail, self.tail_fraction)
         check_probability("alpha", self.alpha)
         for argument in ("tail_fraction", "alpha", "fdr", "ci_prob"):
@@ -52,6 +55,11 @@ class Settings:
         describe_by(self.by)
         if self.side is not None:
             check_option("side", self.side, ["high", "low"])
+            if self.joint:
+                raise ValueError(
+                    "side cannot be used with joint: a group of values has no side. Leave one of "
+                    "them out, or find the groups that are high or low with score_effects."
+                )
         if self.tail in DEFAULT_FRACTIONS:
             self.check_level(self.tail)
         if self.tail == "assumed" and self.obstacle_to_assumed:
@@ -67,16 +75,22 @@ class Settings:
     @property
     def obstacle_to_assumed(self) -> str | None:
         """Why these settings rule out the model's own probabilities, if they do."""
-        if self.density == "mean_log":
+        if self.density is not None and not DENSITIES[self.density].has_single_f:
             return NO_SINGLE_DENSITY
         if self.bandwidth is not None and self.fdr is not None:
             return NARROW_WINDOWS
         return None
 
+    @property
+    def level(self) -> float:
+        """``fdr`` if there is one, and otherwise ``alpha``."""
+        return self.alpha if self.fdr is None else self.fdr
+
     def check_level(self, method: str) -> None:
         """Refuse to flag beyond the part of the sample that a fitted tail describes."""
-        argument, level = ("alpha", self.alpha) if self.fdr is None else ("fdr", self.fdr)
-        if level > (fraction := fraction_for(method, self.tail_fraction)):
+        argument, level = "alpha" if self.fdr is None else "fdr", self.level
+        fraction = fraction_for(method, self.tail_fraction)
+        if level > fraction:
             raise ValueError(
                 f"{argument}={level:g} is above tail_fraction={fraction:g}, the share of the "
                 f"surprisals that tail={method!r} is fitted to. Lower {argument}, or raise "
@@ -85,7 +99,7 @@ class Settings:
 
 
 def describe_by(by: Any) -> Any:
-    """``by`` as JSON can hold it: a list of names with None for each array, or a dict of those."""
+    """Put ``by`` in a form for JSON: names, with None for each array, or a dict of such lists."""
     if isinstance(by, Mapping):
         return {str(name): names for name in by if (names := _names_in(by[name]))} or None
     return _names_in(by) or None
@@ -96,6 +110,6 @@ def _names_in(by: Any) -> list[str | None]:
 
 
 def is_by_name(described: Any) -> bool:
-    """Whether a described ``by`` can be applied again without the arrays it was given."""
+    """Say whether a described ``by`` can be applied again without the arrays it was given."""
     lists = described.values() if isinstance(described, dict) else [described or []]
     return not any(None in names for names in lists)

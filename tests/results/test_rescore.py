@@ -77,4 +77,5 @@ def test_the_new_settings_are_checked(score, panel):
 def test_a_single_score_without_dims(score, rng, saved):
     scores = saved(score(xr.DataArray(5.0), score(rng.normal(size=499))))
     assert ps.rescore(scores, tail="empirical")["y_tail_prob"] == 1 / 500
-    assert ps.rescore(scores, fdr=0.05)["y_anomaly"].values == np.True_
+    with pytest.warns(ps.SurprisalWarning, match="With 1 new observation"):
+        assert ps.rescore(scores, fdr=0.05)["y_anomaly"].values == np.True_

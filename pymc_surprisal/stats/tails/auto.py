@@ -7,16 +7,24 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from pymc_surprisal.aliases import Side
 from pymc_surprisal.messages import AssumedUnavailable, TailWarning, listing, warn
 from pymc_surprisal.stats.tails.defaults import (
     WIDEST_ROBUST_FRACTION,
     fraction_for,
     robust_fraction,
 )
+from pymc_surprisal.stats.tails.estimators import RobustTail
 from pymc_surprisal.stats.tails.excesses import Excesses, Sample
-from pymc_surprisal.stats.tails.robust import FEWEST_EXCESSES
+from pymc_surprisal.stats.tails.robust import (
+    FEWEST_EXCESSES,
+    may_be_contaminated,
+    robust_tail,
+    tail_if_contaminated,
+)
 
 NO_TAIL = "none"
+_TOO_FEW = "too few excesses"
 ENOUGH_TO_FIT = 200
 FEWEST_DISTINCT = 5
 FEWEST_DISTINCT_FOR_AUTO = 20
@@ -34,11 +42,16 @@ class TailRequest:
     for_fdr: bool = False
     ci_prob: float | None = None
     counts: bool | None = None  # whether the data are whole numbers; None for bare surprisals
+    side: Side | None = None  # needs the extra "inner_residual"
+    level: float = 0.0  # alpha or fdr
 
 
 class Choice(NamedTuple):
+    """A group's method, with what choosing it has already computed."""
+
     method: str
-    excesses: Excesses | None = None
+    excesses: Excesses | None = None  # for "gpd"
+    robust: RobustTail | None = None
 
 
 def choose_methods(
@@ -59,45 +72,82 @@ def choose_methods(
     for label, choice in choices.items():
         labels[choice.method].append(label)
     _warn_of_no_tail(request, {label: samples[label] for label in labels[NO_TAIL]})
-    if tied := labels["too few excesses"]:
+    if tied := labels[_TOO_FEW]:
         _warn_of_few_excesses(request, tied)
         choices.update(dict.fromkeys(tied, Choice("empirical")))
     if assumed is None and (small := labels["assumed"]):
-        assumed = _fetch_assumed(request, small, min(samples[label].n for label in small))
+        assumed = _fetch_assumed(request, small, min(samples[label].total for label in small))
         if assumed is None:
             choices.update({label: _ranks_if_any(samples[label]) for label in small})
     return choices, assumed
 
 
 def _first_choice(sample: Sample, request: TailRequest) -> Choice:
-    if request.tail == "assumed" and (sample.n or not sample.is_reference):
+    """Choose for one group, without knowing yet whether the model's probabilities can be had."""
+    if request.tail == "assumed" and (sample.total or not sample.is_reference):
         return Choice("assumed")
-    is_small = sample.n < ENOUGH_TO_FIT or sample.fitted.n < ENOUGH_TO_FIT / 2
-    if request.tail == "auto" and sample.n and is_small:
+    is_small = sample.total < ENOUGH_TO_FIT or sample.fitted.total < ENOUGH_TO_FIT / 2
+    if request.tail == "auto" and sample.total and is_small:
         return Choice("assumed")
     if request.tail == "empirical" or not sample.fitted.n:
         return _ranks_if_any(sample)
     if _fitted_method(request) == "robust":
-        return _robust_if_possible(sample, request)
-    excesses = sample.fitted.excesses(fraction_for("gpd", request.tail_fraction))
-    if request.tail == "auto" and excesses.distinct < FEWEST_DISTINCT_FOR_AUTO:
-        return Choice("empirical")
-    return Choice("gpd" if excesses.distinct >= FEWEST_DISTINCT else "too few excesses", excesses)
+        return _robust_if_possible(sample.with_median, request)
+    if request.tail == "auto" and (robust := _robust_if_contaminated(sample, request)):
+        return robust
+    return _gpd_if_possible(sample.fitted, request)
 
 
 def _ranks_if_any(sample: Sample) -> Choice:
-    return Choice("empirical" if sample.fitted.n else NO_TAIL)
+    return Choice("empirical" if sample.fitted.total else NO_TAIL)
+
+
+def _gpd_if_possible(sample: Sample, request: TailRequest) -> Choice:
+    fraction = sample.share_of_side(fraction_for("gpd", request.tail_fraction))
+    excesses = sample.excesses(min(fraction, 1))
+    # The side of a rare event is all tail and no bulk, and need not look like a GPD.
+    fills_side = sample.n < sample.total and fraction > WIDEST_ROBUST_FRACTION
+    if request.tail == "auto" and (excesses.distinct < FEWEST_DISTINCT_FOR_AUTO or fills_side):
+        return Choice("empirical")
+    return Choice("gpd", excesses) if excesses.distinct >= FEWEST_DISTINCT else Choice(_TOO_FEW)
 
 
 def _robust_if_possible(sample: Sample, request: TailRequest) -> Choice:
-    excesses = sample.excesses(request.tail_fraction or robust_fraction(sample.n))
-    if request.tail_fraction is None and excesses.distinct < 2 * FEWEST_DISTINCT:
-        excesses = sample.excesses(WIDEST_ROBUST_FRACTION)
+    fraction = _fraction_to_fit(sample, request.tail_fraction)
+    if fraction is None:
+        return Choice(_TOO_FEW)
+    return Choice("robust", robust=robust_tail(sample, fraction))
+
+
+def _robust_if_contaminated(sample: Sample, request: TailRequest) -> Choice | None:
+    """Choose "robust" where so many observations stand apart that a GPD would explain them."""
+    # A GPD is not fitted to what was left out, so that cannot mislead it.
+    fitted = sample.fitted.with_median
+    if not may_be_contaminated(fitted):
+        return None
+    fraction = _fraction_to_fit(fitted, request.tail_fraction)
+    tail = None if fraction is None else tail_if_contaminated(fitted, fraction)
+    if tail is None:
+        return None
+    if sample.fitted is sample:
+        return Choice("robust", robust=tail)
+    return _robust_if_possible(sample.with_median, request)
+
+
+def _fraction_to_fit(sample: Sample, tail_fraction: float | None) -> float | None:
+    """Return the share of the sample that "robust" fits, or None if ties leave too little."""
+    if tail_fraction is not None:
+        widest = max(tail_fraction, WIDEST_ROBUST_FRACTION)
+        excesses = sample.excesses(min(sample.share_of_side(tail_fraction), widest))
+    else:
+        excesses = sample.excesses(robust_fraction(sample.n))
+        if excesses.distinct < 2 * FEWEST_DISTINCT:
+            excesses = sample.excesses(WIDEST_ROBUST_FRACTION)
     # Ties do no harm where the counts' own probabilities keep p from falling too low.
     are_enough = excesses.distinct >= FEWEST_DISTINCT or (
         bool(sample.counts) and excesses.values.size >= FEWEST_EXCESSES
     )
-    return Choice("robust" if are_enough else "too few excesses", excesses)
+    return excesses.fraction if are_enough else None
 
 
 def _fitted_method(request: TailRequest) -> str:
@@ -107,7 +157,7 @@ def _fitted_method(request: TailRequest) -> str:
 
 
 def _assumed_for_uneven(request: TailRequest, labels: Sequence[str | None]) -> xr.DataArray | None:
-    """The model's probabilities if "auto" can have them. A learned tail gets a warning."""
+    """Return the model's probabilities if "auto" can have them, or warn of a learned tail."""
     if not labels or request.tail == "assumed":
         return None
     remedy = "Use tail='assumed', or give each size its own tail with by."
@@ -125,13 +175,14 @@ def _assumed_for_uneven(request: TailRequest, labels: Sequence[str | None]) -> x
 
 
 def _warn_of_no_tail(request: TailRequest, samples: Mapping[str | None, Sample]) -> None:
-    if unknown := [label for label, each in samples.items() if each.is_reference and not each.n]:
+    unknown = [label for label, each in samples.items() if each.is_reference and not each.total]
+    if unknown:
         warn(
             f"The reference has no finite surprisals for {_where(request, unknown)}, so the tail "
             "probabilities there are NaN. Use a reference that covers them, or one without by.",
             TailWarning,
         )
-    if unfitted := [label for label, each in samples.items() if each.n]:
+    if unfitted := [label for label, each in samples.items() if each.total]:
         warn(
             f"Every point of {_where(request, unfitted)} was left out of the fit, so there is no "
             "tail to learn and the probabilities are NaN. Use tail='assumed', or larger groups.",
@@ -150,7 +201,7 @@ def _warn_of_few_excesses(request: TailRequest, labels: list[str | None]) -> Non
 
 
 def _fetch_assumed(request: TailRequest, labels: list[str | None], n: int) -> xr.DataArray | None:
-    """The model's probabilities, or None where "auto" has to do without them."""
+    """Return the model's probabilities, or None where "auto" has to do without them."""
     if request.tail == "assumed":
         return request.assumed()
     too_few = (

@@ -14,9 +14,9 @@ _MOST_KNOTS = 200
 
 
 def dkw_band(sample: Sample, surprisals: np.ndarray, ci_prob: float) -> Band:
-    """The Dvoretzky-Kiefer-Wolfowitz band, which holds for all surprisals at once."""
-    margin = math.sqrt(math.log(2 / (1 - ci_prob)) / (2 * sample.n))
-    share = sample.count_at_least(surprisals) / sample.n
+    """Return the Dvoretzky-Kiefer-Wolfowitz band, which holds for all surprisals at once."""
+    margin = math.sqrt(math.log(2 / (1 - ci_prob)) / (2 * sample.total))
+    share = sample.count_at_least(surprisals) / sample.total
     return np.maximum(share - margin, 0), np.minimum(share + margin, 1)
 
 
@@ -27,12 +27,12 @@ def fitted_band(
     surprisals: np.ndarray,
     ci_prob: float,
 ) -> Band:
-    """An interval for each surprisal: binomial up to the threshold, from the fit above it."""
-    lower, upper = _wilson_interval(sample.count_at_least(surprisals), sample.n, ci_prob)
+    """Return an interval for each surprisal: binomial up to the threshold, then from the fit."""
+    lower, upper = _wilson_interval(sample.count_at_least(surprisals), sample.total, ci_prob)
     above, excess = excesses.locate(surprisals)
     if above.size:
-        share = excesses.values.size / sample.n
-        least, most = _wilson_interval(np.array(excesses.values.size), sample.n, ci_prob)
+        share = excesses.values.size / sample.total
+        least, most = _wilson_interval(np.array(excesses.values.size), sample.total, ci_prob)
         low, median, high = _hazard_quantiles(posterior, excess, ci_prob)
         # The share above the threshold and the GPD are estimated independently, so on the log
         # scale their errors add in quadrature.
@@ -49,13 +49,12 @@ def _wilson_interval(count: np.ndarray, n: int, ci_prob: float) -> Band:
 
 
 def _hazard_quantiles(posterior: GpdPosterior, excess: np.ndarray, ci_prob: float) -> np.ndarray:
-    """The interval and median of minus the log survival function, as three rows."""
+    """Return the (3, excesses) lower limit, median and upper limit of minus the log survival."""
     knots = np.unique(excess)
     if knots.size > _MOST_KNOTS:
         # Exact at the largest excesses. The others are dense, and their curve nearly straight.
-        knots = knots[
-            -np.unique(np.geomspace(1, knots.size, _MOST_KNOTS).round().astype(int))[::-1]
-        ]
+        ranks_from_top = np.unique(np.geomspace(1, knots.size, _MOST_KNOTS).round().astype(int))
+        knots = knots[-ranks_from_top[::-1]]
     levels = (1 - ci_prob) / 2, 0.5, (1 + ci_prob) / 2
     curves = [posterior.log_hazard_quantile(knots, level) for level in levels]
     return np.exp([np.interp(np.log(excess), np.log(knots), curve) for curve in curves])

@@ -1,17 +1,17 @@
-"""The choices of tail, and the sample sizes at which they change."""
+"""The choices of tail, the shares of a sample that they fit, and the checks of those options."""
 
 from numbers import Real
 
 from pymc_surprisal.utils.validate import check_option
 
 TAILS = ("auto", "empirical", "gpd", "robust", "assumed")
-# Also the highest alpha and fdr. "robust" has its own at about 850 points: see `robust_fraction`.
+# Also the highest alpha and fdr. What "robust" really fits is `robust_fraction`: 0.2 at n = 850.
 DEFAULT_FRACTIONS = {"gpd": 0.1, "robust": 0.2}
 WIDEST_ROBUST_FRACTION = 0.45
 _NARROWEST_ROBUST_FRACTION = 0.05
 
 # The suffixes of what else may be known of each score, and bears on the tail.
-TAIL_EXTRAS = ("left_out", "group_size")
+TAIL_EXTRAS = ("left_out", "group_size", "inner_residual")
 
 # The attr that marks a scores Dataset. Named here so that `tail_prob` can tell one from a
 # Dataset of surprisals.
@@ -32,12 +32,12 @@ def check_tail(tail: object, tail_fraction: object) -> None:
 
 
 def fraction_for(method: str, tail_fraction: float | None) -> float:
-    """The nominal share of the surprisals to which a method fits its tail."""
+    """Return the nominal share of the surprisals to which a method fits its tail."""
     return DEFAULT_FRACTIONS[method] if tail_fraction is None else float(tail_fraction)
 
 
 def robust_fraction(n: int) -> float:
-    """The share of ``n`` surprisals that "robust" fits, unless it is told another.
+    """Return the share of ``n`` surprisals that "robust" fits, unless it is told another.
 
     A small sample needs its bulk to tell a heavy tail from an outlier. In a large one the bulk
     would only bias the fit.

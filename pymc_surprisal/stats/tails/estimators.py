@@ -37,12 +37,12 @@ class EmpiricalTail:
 
     @property
     def fit(self) -> TailFit:
-        return TailFit("empirical", self.sample.n)
+        return TailFit("empirical", self.sample.total)
 
     def prob(self, surprisals: np.ndarray) -> np.ndarray:
-        # A new point counts itself, as a point of the sample does.
+        # A new observation counts itself, as one of the sample does.
         itself = int(self.sample.is_reference)
-        return (itself + self.sample.count_at_least(surprisals)) / (itself + self.sample.n)
+        return (itself + self.sample.count_at_least(surprisals)) / (itself + self.sample.total)
 
     def band(self, surprisals: np.ndarray, ci_prob: float) -> Band:
         return dkw_band(self.sample, surprisals, ci_prob)
@@ -56,20 +56,21 @@ class ParetoTail:
     excesses: Excesses
     scale: float
     shape: float
+    cap: float  # the tail fraction, which is the probability at or below the threshold
 
     @property
     def share(self) -> float:
-        if self.excesses.thinned_by_ties:
-            return self.excesses.values.size / self.sample.n
-        return self.excesses.fraction
+        if self.excesses.thinned_by_ties or self.excesses.fraction >= 1:
+            return self.excesses.values.size / self.sample.total
+        return self.cap
 
     @property
     def fit(self) -> TailFit:
         threshold = self.excesses.threshold
-        return TailFit("gpd", self.sample.n, threshold, self.scale, self.shape, self.share)
+        return TailFit("gpd", self.sample.total, threshold, self.scale, self.shape, self.share)
 
     def prob(self, surprisals: np.ndarray) -> np.ndarray:
-        prob = np.full(surprisals.size, self.excesses.fraction)
+        prob = np.full(surprisals.size, self.cap)
         above, excess = self.excesses.locate(surprisals)
         prob[above] = self.share * survival(excess, self.scale, self.shape)
         return prob
@@ -94,12 +95,13 @@ class RobustTail:
     @property
     def share(self) -> float:
         # The real share, since the nominal one could exceed the empirical p just below it.
-        return self.excesses.values.size / self.sample.n
+        return self.excesses.values.size / self.sample.total
 
     @property
     def fit(self) -> TailFit:
         scale, shape = self.posterior.mean_scale, self.posterior.mean_shape
-        return TailFit("robust", self.sample.n, self.excesses.threshold, scale, shape, self.share)
+        threshold = self.excesses.threshold
+        return TailFit("robust", self.sample.total, threshold, scale, shape, self.share)
 
     def prob(self, surprisals: np.ndarray) -> np.ndarray:
         prob = EmpiricalTail(self.sample).prob(surprisals)
@@ -113,10 +115,10 @@ class RobustTail:
         return fitted_band(self.sample, self.excesses, posterior, surprisals, ci_prob)
 
     def _mass(self, surprisals: np.ndarray) -> np.ndarray:
-        """The probability of each count itself, which its tail probability includes."""
+        """Return the probability of each count itself, which its tail probability includes."""
         # Standardised surprisals have lost their origin. No mass is above 1, which bounds it.
         origin = min(self.sample.ordered[0], 0)
         return np.exp(-np.maximum(surprisals - origin, 0))
 
 
-Tail = EmpiricalTail | ParetoTail | RobustTail
+LearnedTail = EmpiricalTail | ParetoTail | RobustTail

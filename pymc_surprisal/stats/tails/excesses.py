@@ -17,9 +17,12 @@ _CANCELLATION = 1e-12
 _PILOT_SIZE = 2**15
 _PILOT_MARGIN = 0.01
 
+# Ties at the threshold have thinned the excesses if less than this share of them is left.
+_MOST_OF = 0.9
+
 
 def relative_rounding(dtype: DTypeLike) -> float:
-    """The relative difference that a short calculation in this dtype can leave."""
+    """Return the relative difference that a short calculation in this dtype can leave."""
     double = 64 * float(np.finfo(np.float64).eps)
     if np.dtype(dtype).kind != "f":
         return double
@@ -42,17 +45,35 @@ class Excesses:
         return self.run_ends.size
 
     def locate(self, surprisals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The positions of the surprisals above the threshold, and their excesses."""
+        """Return the positions of the surprisals above the threshold, and their excesses."""
         above = np.flatnonzero(surprisals > self.edge)
         return above, surprisals[above] - self.threshold
 
 
 class Sample:
-    """The finite surprisals of one variable and group.
+    """The finite surprisals of one variable and group, or those on one side of the median.
 
-    ``is_reference`` says that the points to be judged are not among them, and ``counts`` whether
-    the data are whole numbers, if that is known. ``left_out`` marks those that the model's fit
-    did not see.
+    Parameters
+    ----------
+    surprisals : ndarray
+        Flat, as are ``left_out`` and ``outward``.
+    rounding : float
+        Their ``relative_rounding``.
+    is_reference : bool
+        Whether the observations to be judged are other than these.
+    counts : bool, optional
+        Whether the data are whole numbers, if that is known.
+    left_out : ndarray, optional
+        Marks the observations that the model was not fitted to.
+    outward : ndarray, optional
+        For a one-sided tail: positive on its side, and 0 at the median.
+
+    Attributes
+    ----------
+    values, n
+        The surprisals that the tail is learned from, and their number.
+    total : int
+        ``n`` plus the number of observations off the side. Probabilities are shares of this.
     """
 
     def __init__(
@@ -62,41 +83,74 @@ class Sample:
         is_reference: bool = False,
         counts: bool | None = None,
         left_out: np.ndarray | None = None,
+        outward: np.ndarray | None = None,
     ) -> None:
-        finite = np.isfinite(surprisals)
-        self.values = surprisals if finite.all() else surprisals[finite]
-        self.n = self.values.size
-        self.is_reference, self.counts = is_reference, counts
-        self._left_out = np.zeros(0, bool) if left_out is None else left_out[finite]
+        self._surprisals, self._left_out, self._outward = surprisals, left_out, outward
         self._rounding = rounding
-        self._pilot = np.sort(self.values[:: max(self.n // _PILOT_SIZE, 1)])
-        size = self._pilot.size
-        low, median = self._pilot[[size // 10, size // 2]] if size else (0.0, 0.0)
+        self.is_reference, self.counts = is_reference, counts
+        is_used = np.isfinite(surprisals)
+        self.total = int(np.count_nonzero(is_used))
+        if outward is not None:
+            is_used &= outward > 0
+        self.values = surprisals if is_used.all() else surprisals[is_used]
+        self.n = self.values.size
+        self.pilot = np.sort(self.values[:: max(self.n // _PILOT_SIZE, 1)])
+        size = self.pilot.size
+        low, median = self.pilot[[size // 10, size // 2]] if size else (0.0, 0.0)
         self._least_tolerance = rounding * abs(median) + _CANCELLATION * (median - low)
 
     @cached_property
     def ordered(self) -> np.ndarray:
-        return self._pilot if self._pilot.size == self.n else np.sort(self.values)
+        return self.pilot if self.pilot.size == self.n else np.sort(self.values)
+
+    @property
+    def lowest_value(self) -> float:
+        return float(self.values.min()) if self.n else 0.0
 
     @cached_property
     def fitted(self) -> "Sample":
-        """The sample without the points that were left out, which are then new to it."""
-        if not self._left_out.any():
+        """The sample without the observations that were left out, which are then new to it."""
+        if self._left_out is None or not (self._left_out & np.isfinite(self._surprisals)).any():
             return self
-        return Sample(self.values[~self._left_out], self._rounding, True, self.counts)
+        kept = np.where(self._left_out, np.nan, self._surprisals)
+        return Sample(kept, self._rounding, True, self.counts, outward=self._outward)
+
+    @cached_property
+    def with_median(self) -> "Sample":
+        """A one-sided sample, with the observations at the median added as its lowest values.
+
+        Among small counts those are the bulk, without which nothing could stand apart.
+        """
+        if self._outward is None:
+            return self
+        at_median = (self._outward == 0) & np.isfinite(self._surprisals)
+        if not at_median.any():
+            return self
+        lowest = self._surprisals[at_median].min(initial=self.values.min(initial=np.inf))
+        surprisals = np.where(at_median, lowest, self._surprisals)
+        outward = np.where(at_median, 1.0, self._outward)
+        return Sample(
+            surprisals, self._rounding, self.is_reference, self.counts, self._left_out, outward
+        )
 
     def lowest(self, count: int) -> "Sample":
-        """The sample without its largest values."""
+        """Return the sample without its largest values."""
         if count == self.n:
             return self
-        return Sample(self.ordered[:count], self._rounding, self.is_reference, self.counts)
+        rest = Sample(self.ordered[:count], self._rounding, self.is_reference, self.counts)
+        rest.total += self.total - self.n
+        return rest
+
+    def share_of_side(self, fraction: float) -> float:
+        """Turn a share of ``total`` into one of ``n``. The result may be above 1."""
+        return fraction * (self.total / self.n)
 
     def tolerance(self, surprisals: np.ndarray | float) -> np.ndarray | float:
-        """The distance within which another surprisal ties with each of these."""
+        """Return the distance within which another surprisal ties with each of these."""
         return self._rounding * np.abs(surprisals) + self._least_tolerance
 
     def count_at_least(self, surprisals: np.ndarray) -> np.ndarray:
-        """How many of the sample reach each of these finite surprisals, ties included."""
+        """Count the values that are at least each of these finite surprisals, ties included."""
         # Searching in order stays in cache, which repays the sort several times over.
         order = np.argsort(surprisals)
         ascending = surprisals[order]
@@ -107,6 +161,7 @@ class Sample:
     def excesses(self, fraction: float) -> Excesses:
         """Cut the sample at its type-8 quantile at ``1 - fraction``."""
         # np.quantile would partition the whole sample, at more than the cost of the fit.
+        # The position counts from 1, as in Hyndman and Fan's definition.
         position = min(max((self.n + 1 / 3) * (1 - fraction) + 1 / 3, 1), self.n)
         rank = math.floor(position)
         largest = self._largest(self.n - rank + 1)
@@ -121,13 +176,13 @@ class Sample:
             edge=edge,
             values=top - threshold,
             run_ends=np.flatnonzero(ends_run) + 1,
-            thinned_by_ties=top.size < self.n - rank and top.size < 0.9 * fraction * self.n,
+            thinned_by_ties=top.size < self.n - rank and top.size < _MOST_OF * fraction * self.n,
         )
 
     def _largest(self, count: int) -> np.ndarray:
-        """The largest values in ascending order, if possible without sorting the rest."""
-        if self._pilot.size < self.n:
-            cut = np.quantile(self._pilot, max(1 - count / self.n - _PILOT_MARGIN, 0))
+        """Return the largest values in ascending order, if possible without sorting the rest."""
+        if self.pilot.size < self.n:
+            cut = np.quantile(self.pilot, max(1 - count / self.n - _PILOT_MARGIN, 0))
             candidates = self.values[self.values >= cut]
             if candidates.size >= count:
                 return np.sort(candidates)[-count:]

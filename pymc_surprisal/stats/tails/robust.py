@@ -4,15 +4,16 @@ Outliers hide each other: left in the fit, even as censored values, they make a 
 to explain them. So the fit starts suspicious and gives way:
 
 1. The largest 30% of the surprisals are suspects, and the others inliers.
-2. Suspects within reach of the inliers join them, until none does.
+2. Suspects that lie near the inliers' median join them, until none does.
 3. A GPD is fitted to the largest inliers. The suspects that it explains join them, and the search
    goes back to step 2, until none does.
 
-The extremes of a heavy-tailed law join a few at a time, each making the tail heavier and so
-admitting the next. Outliers that stand apart from the rest never join.
+The extremes of a heavy-tailed distribution join a few at a time, each making the tail heavier and
+so admitting the next. Outliers that stand apart from the rest never join.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,12 +26,13 @@ FEWEST_EXCESSES = 5
 # what they come to.
 _FIRST_INLIERS = 0.7
 _LEVEL = 0.05
-# The reach above the median, in mean excesses over it: 8 come to 3.4 sd of a Normal. Without it a
-# large cluster would pass for outliers however near it lay, as the noisier of two instruments does.
-# A skewed law piles up in a narrow bulk, so the reach stretches to what the model itself finds
-# ordinary, in nats, but not without bound, in case the surprisals have other units.
-_REACH = (8, 48)
-_ORDINARY = 5.0
+# How far above the median is near, in mean excesses over it: 8 come to 3.4 sd of a Normal. Without
+# this a large cluster would pass for outliers however near it lay, as the noisier of two
+# instruments does. A skewed distribution piles up in a narrow bulk, so the distance stretches to
+# what the model itself finds ordinary, in nats, but not without bound, in case the surprisals have
+# other units.
+_NEAR_AT_LEAST, _NEAR_AT_MOST = 8, 48
+_ORDINARY_NATS = 5.0
 # A fit to one or two of a few tied values would make all the others outliers.
 _FEWEST_DISTINCT = 3
 # Fewer rare events than this say too little of their own tail.
@@ -41,26 +43,79 @@ _FEWEST_RARE = 20
 _LEVEL_BULK = 0.1
 _LEAST_RANGE = 1.0
 
+# A sample is contaminated if more than the first share of it stands apart. A few inliers can count
+# towards that too, so the search is abandoned only when the suspects are down to the second.
+_CONTAMINATED, _FEW_SUSPECTS = 0.01, 0.005
+
 
 def robust_tail(sample: Sample, fraction: float) -> RobustTail:
     """Fit the largest ``fraction`` of the inliers. The whole sample must have enough excesses."""
-    ordered, counts = sample.ordered, are_counts(sample)
+    *_, (_, tail) = _search(sample, fraction)
+    return tail
+
+
+def may_be_contaminated(sample: Sample) -> bool:
+    """Say whether enough surprisals lie far from the bulk, in one pass and with no fit."""
+    pilot = sample.pilot
+    n_off_side = round((sample.total - sample.n) * pilot.size / sample.n)
+    limit = _near_limit(pilot[: _count_first_inliers(pilot.size, sample)], n_off_side)
+    return bool(np.count_nonzero(sample.values > limit) > _FEW_SUSPECTS * sample.total)
+
+
+def tail_if_contaminated(sample: Sample, fraction: float) -> RobustTail | None:
+    """Return the robust tail if, by Benjamini-Hochberg, over 1% of the sample stands apart."""
+    if not _are_of_counts(sample) and not _any_stand_apart_from_exponential(sample, fraction):
+        return None
+    for n_suspects, tail in _search(sample, fraction):  # noqa: B007
+        if n_suspects <= _FEW_SUSPECTS * sample.total:
+            return None
+    descending = sample.ordered[::-1][: n_suspects + tail.excesses.values.size]
+    ranks = np.arange(1, descending.size + 1)
+    is_discovery = tail.prob(descending) <= _LEVEL * ranks / sample.total
+    return tail if ranks[is_discovery].max(initial=0) > _CONTAMINATED * sample.total else None
+
+
+def _any_stand_apart_from_exponential(sample: Sample, fraction: float) -> bool:
+    """Say whether, for any k, the k largest stand apart from an exponential fit to the others.
+
+    That is the lightest tail that the search can fit, and it has a closed form. So this spares
+    most heavy-tailed samples the search.
+    """
+    ordered = sample.ordered
+    near = _count_near(sample, _count_up_to(sample, _top_of_bulk(sample)))
+    kept = np.arange(near, sample.n - math.floor(_FEW_SUSPECTS * sample.total))
+    n_excesses = np.maximum((fraction * kept).astype(int), 1)
+    thresholds = ordered[kept - n_excesses - 1]
+    sums = np.cumsum(ordered[: kept.max(initial=0)])
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        scales = (sums[kept - 1] - sums[kept - n_excesses - 1]) / n_excesses - thresholds
+        expected = n_excesses * np.exp(-(ordered[kept] - thresholds) / np.maximum(scales, 0))
+    # NaN, from ties, rules nothing out.
+    return not (expected > _LEVEL * (sample.n - kept + 1)).all()
+
+
+def _search(sample: Sample, fraction: float) -> Iterator[tuple[int, RobustTail]]:
+    """Yield the number of suspects and the inliers' tail for each round, the final one last."""
+    ordered, counts = sample.ordered, _are_of_counts(sample)
     kept = _count_up_to(sample, _top_of_bulk(sample))
     while True:
-        kept = _count_within_reach(sample, kept)
+        kept = _count_near(sample, kept)
         inliers = sample.lowest(kept)
-        excesses = (counts and _among_rare_events(inliers, fraction)) or inliers.excesses(fraction)
+        excesses = _among_rare_events(inliers, fraction) if counts else None
+        excesses = excesses or inliers.excesses(fraction)
         if kept < sample.n and not _can_be_fitted(excesses, counts):
             kept = _count_up_to(sample, ordered[kept])
             continue
         tail = RobustTail(inliers, excesses, counts)
-        if (explained := sample.n - _count_unexplained(tail, ordered[kept:], sample.n)) == kept:
-            return tail
+        yield sample.n - kept, tail
+        explained = sample.n - _count_unexplained(tail, ordered[kept:], sample.total)
+        if explained == kept:
+            return
         kept = explained
 
 
-def are_counts(sample: Sample) -> bool:
-    """Whether each surprisal is minus the log of a probability, and not of a density.
+def _are_of_counts(sample: Sample) -> bool:
+    """Say whether each surprisal is minus the log of a probability, and not of a density.
 
     Bare surprisals do not say. But rare events have a mark: none is negative, and most are all
     but equal. Mistaking other data for counts can only raise their probabilities.
@@ -72,7 +127,10 @@ def are_counts(sample: Sample) -> bool:
 
 
 def _among_rare_events(sample: Sample, fraction: float) -> Excesses | None:
-    """A fit across the gap from the usual outcome to the rare ones would explain any value."""
+    """Return the upper half of the rare outcomes, if one outcome is usual and enough are rare.
+
+    A fit across the gap from the usual outcome to the rare ones would explain any value.
+    """
     least, median = sample.ordered[[0, sample.n // 2]]
     n_rare = sample.n - _count_up_to(sample, least + math.log(2))
     if median - least >= _LEVEL_BULK or n_rare > 2 * fraction * sample.n:
@@ -82,23 +140,41 @@ def _among_rare_events(sample: Sample, fraction: float) -> Excesses | None:
 
 
 def _top_of_bulk(sample: Sample) -> float:
-    """The largest of the first inliers. Points that the model's fit left out have no say."""
+    """Return the largest of the first inliers. Observations that were left out have no say."""
     fitted = sample.fitted
-    return float(fitted.ordered[math.ceil(_FIRST_INLIERS * fitted.n) - 1])
+    return float(fitted.ordered[_count_first_inliers(fitted.n, fitted) - 1])
+
+
+def _count_first_inliers(size: int, sample: Sample) -> int:
+    """Count the first inliers among ``size`` values that stand for the sample."""
+    # All the outliers may lie on one side, where they are a larger share: up to half.
+    more_suspects = sample.share_of_side(1 - _FIRST_INLIERS) - (1 - _FIRST_INLIERS)
+    return math.ceil(max(_FIRST_INLIERS - more_suspects, 0.5) * size)
 
 
 def _count_up_to(sample: Sample, limit: float) -> int:
     return int(sample.ordered.searchsorted(limit + sample.tolerance(limit), side="right"))
 
 
-def _count_within_reach(sample: Sample, kept: int) -> int:
+def _count_near(sample: Sample, kept: int) -> int:
+    """Count the inliers, once every suspect that is near them has joined the ``kept`` lowest."""
     while True:
-        upper_half = sample.ordered[kept // 2 : kept]
-        median = upper_half[0]
-        least, most = (each * (upper_half.mean() - median) for each in _REACH)
-        if (reached := _count_up_to(sample, median + min(max(_ORDINARY, least), most))) <= kept:
+        near = _count_up_to(sample, _near_limit(sample.ordered[:kept], sample.total - sample.n))
+        if near <= kept:
             return kept
-        kept = reached
+        kept = near
+
+
+def _near_limit(inliers: np.ndarray, n_off_side: int) -> float:
+    """Return the largest surprisal that is near these ascending inliers.
+
+    The observations off the side of a one-sided tail count as lying below them all.
+    """
+    upper_half = inliers[max(inliers.size - n_off_side, 0) // 2 :]
+    median = upper_half[0]
+    mean_excess = upper_half.mean() - median
+    distance = max(_ORDINARY_NATS, _NEAR_AT_LEAST * mean_excess)
+    return median + min(distance, _NEAR_AT_MOST * mean_excess)
 
 
 def _can_be_fitted(excesses: Excesses, counts: bool) -> bool:
@@ -107,9 +183,9 @@ def _can_be_fitted(excesses: Excesses, counts: bool) -> bool:
 
 
 def _count_unexplained(tail: RobustTail, suspects: np.ndarray, n: int) -> int:
-    """How many of the ascending suspects lie beyond what the tail expects of ``n`` points."""
+    """Count the ascending suspects that lie beyond what the tail expects of ``n`` observations."""
     # Benjamini-Hochberg would allow each of k suspects k times the level. At about half of that,
-    # a chance gap in a heavy tail seldom strands the few points beyond it.
+    # a chance gap in a heavy tail seldom strands the few observations beyond it.
     allowed = _LEVEL * (np.arange(suspects.size, 0, -1) + 1) / 2
     stand_apart = np.flatnonzero(n * tail.prob(suspects) <= allowed)
     return suspects.size - int(stand_apart.min(initial=suspects.size))
