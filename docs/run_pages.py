@@ -1,4 +1,4 @@
-"""Run the code of the guide and of the page on plots, and renew the output and pictures there.
+"""Run the code of the manual's pages that have examples, and renew the output and pictures there.
 
 A Python block may be followed by a text block, for what it prints, and by a picture of its figure.
 """
@@ -41,6 +41,7 @@ def run(example, namespace, save):
 
 
 def renew(path, save):
+    """Run a page's examples in one namespace, and write back what they print."""
     namespace = {}
     text = EXAMPLE.sub(lambda example: run(example, namespace, save), path.read_text())
     if save:

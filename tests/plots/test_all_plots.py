@@ -32,6 +32,8 @@ def test_every_layout_is_drawn_with_named_axes_and_elements(case):
     figure, axes = plt.subplots(variables, count, squeeze=False)
     for plot, own in zip(plots, np.split(axes, range(1, len(plots)), axis=1), strict=True):
         plot(scores, ax=own)
+    for ax in axes.flat:
+        ax.minorticks_off()  # They take a third of the time.
     figure.canvas.draw()
     for ax in axes.flat:
         assert all([ax.get_xlabel(), ax.get_ylabel(), ax.get_title()])

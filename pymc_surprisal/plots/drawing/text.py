@@ -10,7 +10,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
 from pymc_surprisal.results.selection import Selection
-from pymc_surprisal.utils.labels.align import only_counts
+from pymc_surprisal.utils.labels.lookup import is_numbering
 
 _LONGEST_LABEL = 40
 _SPECIAL_IN_TEX = re.compile(r"[$_\\%&#^{}~<>|]|[^\x00-\x7f]")
@@ -58,7 +58,7 @@ def observation_names(selection: Selection, rows: np.ndarray) -> list[str]:
 def _naming(selection: Selection, dim: Hashable) -> list[Hashable]:
     """List what names a place along a dim: its label and, if that is a mere number, some text."""
     whole = selection.whole
-    if not only_counts(whole.get_index(dim)):
+    if not is_numbering(whole.get_index(dim)):
         return [dim]
     beside = (key for key, coord in whole.coords.items() if coord.dims == (dim,))
     return [dim, *[key for key in beside if whole[key].dtype.kind in "OUT"][:1]]
