@@ -1,36 +1,88 @@
-"""A log-density with one effect of each observation integrated over its prior."""
+"""A log-density with the random effects of each observation or group integrated over their prior."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
+from pymc_surprisal.graph.rewrite import substitute
 from pymc_surprisal.graph.tiles.program import Program
-from pymc_surprisal.model.effects.conditional_prior import Draws, Prior
-from pymc_surprisal.protocols import Checkpoint
-from pymc_surprisal.stats.over_effect import trapezoid
-from pymc_surprisal.stats.over_effect.bounded_priors import RealLine
-from pymc_surprisal.stats.over_effect.find_peaks import (
-    Integrand,
-    Search,
-    beside_likelihood,
-    climb,
-    scanned,
+from pymc_surprisal.model.effects.conditional_prior import DrawsByInput, Prior
+from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
+from pymc_surprisal.model.likelihood.pointwise import Pointwise
+from pymc_surprisal.protocols import Checkpoint, Tiles
+from pymc_surprisal.stats.over_effect.effect_integrals import (
+    EffectRange,
+    EffectTile,
+    LogTerm,
+    Quadrature,
 )
+from pymc_surprisal.stats.over_effect.find_peaks import Search
 
 _MASS_DRAWS = 8
+# An integral holds a dozen arrays of a tile's size for each effect, which should stay in cache.
+_VALUES_PER_EFFECT = 4
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One element of a parameter for each of some units, which are observations or groups."""
+
+    parameter: Variable
+    prior: Prior
+    owned: np.ndarray
+    """The flat position of each unit's element, or -1."""
+
+    @property
+    def is_real(self) -> bool:
+        return "float" in self.parameter.dtype
+
+
+def as_inputs(effects: Sequence[Effect]) -> list[tuple[Variable, np.ndarray]]:
+    """Return effects in the form in which a ``Program`` takes them."""
+    return [(effect.parameter, effect.owned) for effect in effects]
+
+
+def plan_priors(effects: Sequence[Effect], draws: DrawsByInput) -> list[Program] | None:
+    """Plan each unit's log prior: of each discrete effect, and then of all the real ones."""
+    stages = [[effect] for effect in effects if not effect.is_real]
+    stages.append([effect for effect in effects if effect.is_real])
+    programs = [_plan_prior(stage, draws) for stage in stages if stage]
+    return None if None in programs else [each for each in programs if each]
+
+
+def _plan_prior(effects: Sequence[Effect], draws: DrawsByInput) -> Program | None:
+    """Plan the sum of the priors' terms that hold a unit's effects, each term counted once."""
+    present, logps = effects[0].owned >= 0, []
+    for number, effect in enumerate(effects):
+        prior, is_first = effect.prior, present.copy()
+        terms = np.maximum(effect.owned, 0) // prior.term_size
+        for earlier in effects[:number]:
+            if earlier.parameter is effect.parameter:
+                is_first &= earlier.owned // prior.term_size != terms
+        if is_first.any():
+            [logp] = substitute([prior.logp], {prior.value: effect.parameter})
+            logps.append(pt.switch(is_first | ~present, logp.ravel()[terms], 0))
+    # It is planned as if it were the log-density of data, of which it uses none.
+    unused = pt.TensorType("float64", present.shape)(effects[0].parameter.name)
+    pointwise = Pointwise(unused, pt.add(*logps), unused, (0,), present)
+    graph = LogpGraph(pointwise, np.zeros(present.shape), {})
+    return graph.program(draws, candidate=False, effects=as_inputs(effects))
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """See ``protocols.LogDensity``. It takes trial values if ``likelihood`` does."""
+    """See ``protocols.LogDensity``. It takes candidate values if ``likelihood`` does."""
 
     likelihood: Program
-    prior: Prior
-    draws: Draws
-    search: Search = Search.ONE
+    priors: Sequence[Program]
+    effects: Sequence[Effect]
+    draws: DrawsByInput
+    quadrature: Quadrature
 
     @property
     def n_draws(self) -> int:
@@ -38,134 +90,77 @@ class Marginal:
 
     @property
     def values_per_draw(self) -> int:
-        return self.likelihood.values_per_draw + self.prior.log_density.values_per_draw
+        return sum(each.values_per_draw for each in (self.likelihood, *self.priors))
 
     @property
     def values_per_cell(self) -> int:
-        # The integral holds a dozen arrays of a tile's size, which should stay in cache.
-        return max(self.likelihood.values_per_cell, self.prior.log_density.values_per_cell, 4)
+        sizes = (each.values_per_cell for each in (self.likelihood, *self.priors))
+        return max(*sizes, _VALUES_PER_EFFECT * len(self.effects))
 
     @property
     def values_per_observation(self) -> int:
         return self.likelihood.values_per_observation
 
-    def at_draws(self, draws: range, observations: np.ndarray, checkpoint: Checkpoint) -> Any:
-        assert self.likelihood.effect is not None
-        parameter, owned = self.likelihood.effect[0], self.likelihood.effect[1].ravel()
-        prior, *terms = _prior_at(self.prior, self.draws, draws, owned[observations], checkpoint)
-        likelihood = self.likelihood.at_draws(draws, observations, checkpoint)
-        drawn = np.atleast_2d(self.draws[parameter])[..., draws.start : draws.stop]
+    def at_draws(self, draws: range, observations: np.ndarray, checkpoint: Checkpoint) -> Tiles:
+        likelihood, *priors = (
+            each.with_draws(self.draws).at_draws(draws, observations, checkpoint)
+            for each in (self.likelihood, *self.priors)
+        )
+        ranges = [_ranges(each, self.draws, draws, checkpoint) for each in self.effects]
 
         def tile(observations: np.ndarray) -> Any:
-            elements = owned[observations]
-            cells = _Cells(
+            integrals = EffectTile(
                 likelihood(observations),
-                prior(elements),
-                drawn[np.unravel_index(elements, drawn.shape[:-1])],
-                *(each and each(elements) for each in terms),
+                [partial(_without_data, prior(observations)) for prior in priors],
+                [each(observations) for each in ranges],
+                self.quadrature,
+                checkpoint,
+                lacks_constant=any(effect.prior.term_size > 1 for effect in self.effects),
             )
-            solve = partial(cells.solve, "float" in parameter.dtype, self.search, checkpoint)
-            return solve if self.likelihood.candidate else solve(np.arange(len(observations)), None)
+            if self.likelihood.candidate:
+                return integrals
+            return integrals(np.arange(len(observations)))
 
         return tile
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """A tile of observations by draws."""
+def total_mass(effect: Effect, draws: DrawsByInput) -> np.ndarray | None:
+    """Integrate a prior alone, as (units, first draws), to see that it is a proper density.
 
-    likelihood: Callable[..., np.ndarray]
-    prior: Callable[..., np.ndarray]
-    drawn: np.ndarray
-    centre: Any
-    lower: Any
-    upper: Any
-
-    def solve(
-        self,
-        is_real: bool,
-        search: Search,
-        checkpoint: Checkpoint,
-        rows: np.ndarray,
-        values: np.ndarray | None,
-    ) -> np.ndarray:
-        def likelihood(some: np.ndarray, effect: np.ndarray) -> np.ndarray:
-            checkpoint()
-            return self.likelihood(rows[some], None if values is None else values[some], effect)
-
-        def prior(some: np.ndarray, effect: np.ndarray) -> np.ndarray:
-            return self.prior(rows[some], effect)
-
-        drawn = self.drawn[rows].astype(float)
-        centre = drawn if self.centre is None else self.centre[rows]
-        with np.errstate(all="ignore"):
-            if is_real:
-                line = RealLine(*(None if x is None else x[rows] for x in (self.lower, self.upper)))
-                result = _over_line(prior, likelihood, line, centre, drawn, search)
-            else:
-                result = trapezoid.integer_sum(prior, likelihood, centre)
-        # Far out NaN stands for overflow. Only at a draw does it show an undefined density.
-        if (empty := np.flatnonzero(np.isneginf(result).any(axis=1))).size:
-            at_draw = likelihood(empty, self.drawn[rows[empty]])
-            result[empty] = np.where(np.isnan(at_draw), np.nan, result[empty])
-        if values is not None:
-            # An integral over y would take the noise down there for modes.
-            np.maximum(result, trapezoid.REMOTE, out=result, where=np.isfinite(result))
-        return result
+    The result is None if the prior cannot be evaluated for one element at a time.
+    """
+    if (prior := _plan_prior([effect], draws)) is None:
+        return None
+    chosen = range(min(_MASS_DRAWS, draws[effect.parameter].shape[-1]))
+    units = np.arange(len(effect.owned))
+    integrals = EffectTile(
+        lambda rows, *_: np.zeros((len(rows), len(chosen))),
+        [partial(_without_data, prior.at_draws(chosen, units, lambda: None)(units))],
+        [_ranges(effect, draws, chosen, lambda: None)(units)],
+        Quadrature(Search.SCAN),
+        lambda: None,
+    )
+    return np.exp(integrals(units))
 
 
-def _over_line(
-    prior: Integrand,
-    likelihood: Integrand,
-    line: RealLine,
-    centre: np.ndarray,
-    drawn: np.ndarray,
-    search: Search,
-) -> np.ndarray:
-    def likelihood_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return _finite_or_zero(likelihood(rows, line.effect(rows, position)))
-
-    def prior_alone(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return _finite_or_zero(line.weighed(prior, rows, position)[1])
-
-    def integrand(rows: np.ndarray, position: np.ndarray) -> np.ndarray:
-        effect, weight = line.weighed(prior, rows, position)
-        logs = likelihood(rows, effect)
-        return _finite_or_zero(np.add(logs, weight, out=logs))
-
-    first = climb(integrand, line.position(centre))
-    if (is_lost := np.isneginf(first.height)).any():  # The likelihood rules out the prior's centre.
-        start = np.where(is_lost, line.position(drawn), first.position)
-        first = climb(integrand, start, np.where(is_lost, 1, first.width))
-    peaks = [first]
-    if search is not Search.ONE:
-        peaks.append(beside_likelihood(integrand, likelihood_alone, first))
-    if search is Search.SCAN:
-        peaks += scanned(integrand, climb(prior_alone, line.position(centre)), first)
-    return trapezoid.integral_over_peaks(integrand, peaks)
+def _without_data(prior: LogTerm, rows: np.ndarray, *effects: np.ndarray) -> np.ndarray:
+    return prior(rows, None, *effects)
 
 
-def _finite_or_zero(logs: np.ndarray) -> np.ndarray:
-    """Overflow far out, or a pole at an end, holds no mass."""
-    if not logs.max() < np.inf:
-        logs[~(logs < np.inf)] = -np.inf
-    return logs
+def _ranges(effect: Effect, draws: DrawsByInput, chosen: range, checkpoint: Checkpoint) -> Tiles:
+    """Prepare the function from units to their ``EffectRange`` under the chosen draws."""
+    prior, owned = effect.prior, effect.owned
+    tiles = [
+        each and each.with_draws(draws).at_draws(chosen, owned[owned >= 0], checkpoint)
+        for each in (prior.centre, prior.lower, prior.upper)
+    ]
+    values = np.atleast_2d(draws[effect.parameter])[..., chosen.start : chosen.stop]
 
+    def of_units(units: np.ndarray) -> EffectRange:
+        elements = owned[units]
+        drawn = values[np.unravel_index(elements, values.shape[:-1])]
+        drawn = drawn.astype(float) if effect.is_real else drawn
+        centre, lower, upper = (each(elements) if each else None for each in tiles)
+        return EffectRange(effect.is_real, drawn, drawn if centre is None else centre, lower, upper)
 
-def total_mass(prior: Prior, draws: Draws, drawn: np.ndarray, elements: np.ndarray) -> np.ndarray:
-    """Integrate the prior alone in the first draws, to see that it is a proper density."""
-    n_draws = min(_MASS_DRAWS, drawn.shape[-1])
-    prepared = _prior_at(prior, draws, range(n_draws), elements, lambda: None)
-    log_density, *terms = (each and each(elements) for each in prepared)
-    first = drawn[..., :n_draws].reshape(-1, n_draws)[elements]
-    cells = _Cells(lambda rows, *_: np.zeros((len(rows), n_draws)), log_density, first, *terms)
-    rows = np.arange(len(elements))
-    return np.exp(cells.solve(drawn.dtype.kind == "f", Search.SCAN, lambda: None, rows, None))
-
-
-def _prior_at(
-    prior: Prior, draws: Draws, chosen: range, elements: np.ndarray, checkpoint: Checkpoint
-) -> list[Any]:
-    """Prepare the prior's log-density, centre and bounds, of which the last three may be None."""
-    programs = prior.log_density, prior.centre, prior.lower, prior.upper
-    return [x and x.with_draws(draws).at_draws(chosen, elements, checkpoint) for x in programs]
+    return of_units

@@ -24,6 +24,14 @@ class RealLine:
         """Return the effect at a position."""
         return self._mapped(rows, self._inner(rows, position))[0] if self._ends else position
 
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self._ends)
+
+    def log_slope(self, rows: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Return the log of the map's derivative, if it has a bound."""
+        return self._mapped(rows, position)[1]
+
     def weighed(
         self, prior: Integrand, rows: np.ndarray, position: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,8 @@ REMOTE = -1e6
 """Below this log-density, rounding blurs a peak, and its height is all that matters."""
 NOISE = 1e-4
 """By how much the logs of two integrals may differ, though they are equal."""
+LARGEST_EXPONENT = 600
+"""A node far above a false peak is held to this, so that the sum does not overflow."""
 
 _STEP, _STRETCH = 0.8, 3.0
 _FEWEST_NODES, _MOST_NODES = 4, 60  # on each side
@@ -38,7 +40,7 @@ def _around(integrand: Integrand, peak: Peak) -> np.ndarray:
         own = slice(None) if len(rows) == len(top) else rows
         logs = integrand(rows, peak.position[own] + offset * peak.width[own])
         logs -= top[own] - np.log(np.cosh(x / _STRETCH))
-        return np.exp(np.minimum(logs, 600, out=logs), out=logs)
+        return np.exp(np.minimum(logs, LARGEST_EXPONENT, out=logs), out=logs)
 
     even, odd, ends = _first_nodes(term, np.exp(peak.height - top))
     total = even + odd

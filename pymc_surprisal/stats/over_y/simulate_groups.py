@@ -1,7 +1,7 @@
 """What the model expects of a group, from one replicate of the data for each draw.
 
 Judging every replicate under every draw, as ``simulate`` does, would take an integral over the
-group's effect for each pair. Here a replicate and the data are compared under one draw only.
+group's effects for each pair. Here a replicate and the data are compared under one draw only.
 """
 
 from collections.abc import Iterator
@@ -24,16 +24,21 @@ from pymc_surprisal.utils.parallel.workers import Workers
 _REPLICATES = 4_000
 _REPLICATES_FOR_QUANTILES = 2_000
 _TIED = 1e-7
+_MOST_DRAWS_PER_TASK = 500
 
 
 class Replicable(Modelled, Protocol):
     """A likelihood that can judge each draw on data of its own."""
 
+    @property
+    def data_size(self) -> int:
+        """How many numbers one simulated data set has."""
+
     def replicated(self, chosen: np.ndarray, seed: int) -> tuple[LogDensity, np.ndarray]:
         """Return the log-density of a data set from each chosen draw, and those data sets."""
 
     def numbers(self) -> np.ndarray:
-        """Return the flat positions in the data of each observation's numbers, or -1."""
+        """Return the flat positions in the data of each observation's numbers, padded with -1."""
 
     def all_values(self) -> np.ndarray:
         """Return the flat data."""
@@ -45,19 +50,16 @@ class PairedExpectations(Expectations):
     likelihood: Replicable
 
     def _simulated(self, chosen: np.ndarray) -> Simulated:
-        likelihood, observations = (
-            self.likelihood.thinned(_REPLICATES),
-            self.likelihood.observations[chosen],
-        )
+        likelihood = self.likelihood.thinned(_REPLICATES)
+        observations = likelihood.observations[chosen]
         observed, weights = self._at_data(likelihood, observations)
         order = _cycled(likelihood.n_draws, _REPLICATES)
         below, entropy = np.zeros((2, len(observations)))
         for draws, density, _ in self._batches(likelihood, order):
             replicated = _evaluated(density, observations, self._workers)
             shares = weights[:, draws] * (likelihood.n_draws / len(order))
-            below += (shares * (replicated <= observed[:, draws] + _TIED + likelihood.noise)).sum(
-                axis=1
-            )
+            is_no_likelier = replicated <= observed[:, draws] + _TIED + likelihood.noise
+            below += (shares * is_no_likelier).sum(axis=1)
             entropy -= (shares * np.where(shares > 0, replicated, 0)).sum(axis=1)
         # The observation counts as one of the replicates, which keeps p valid and above zero.
         floor = 1 / (1 + len(order))
@@ -82,6 +84,7 @@ class PairedExpectations(Expectations):
     def _at_data(
         self, likelihood: Replicable, observations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the data's log-density and the draws' weights, both as (observations, draws)."""
         require_memory(
             40 * len(observations) * likelihood.n_draws, f"Simulating {likelihood.name!r}"
         )
@@ -91,23 +94,22 @@ class PairedExpectations(Expectations):
     def _batches(
         self, likelihood: Replicable, order: np.ndarray
     ) -> Iterator[tuple[np.ndarray, LogDensity, np.ndarray]]:
-        size = 1 if likelihood.observed is None else int(likelihood.observed.count())
         rng = np.random.default_rng(self._seed)
         with self._workers.progress_bar(f"Simulating {likelihood.name}") as show:
-            for batch in batches(range(len(order)), max(BLOCK_VALUES // size, 1)):
+            for batch in batches(range(len(order)), max(BLOCK_VALUES // likelihood.data_size, 1)):
                 yield order[batch], *likelihood.replicated(order[batch], int(rng.integers(2**30)))
                 show(batch.stop / len(order))
 
 
 def _cycled(n_draws: int, least: int) -> np.ndarray:
+    """Go through the draws as often as it takes to have at least this many."""
     return np.tile(np.arange(n_draws), ceil(least / n_draws))
 
 
 def _evaluated(density: LogDensity, observations: np.ndarray, workers: Workers) -> np.ndarray:
-    """Return the whole observations x draws array, which is small since there are few groups."""
-    per_block = max(
-        min(BLOCK_VALUES // max(density.values_per_draw, 8 * density.values_per_cell), 500), 1
-    )
+    """Return the whole (observations, draws) array, which is small as there are few groups."""
+    per_draw = max(density.values_per_draw, 8 * density.values_per_cell)
+    per_block = min(max(BLOCK_VALUES // per_draw, 1), _MOST_DRAWS_PER_TASK)
     block = partial(whole_block, density, observations)
     return np.hstack(
         list(workers.silent().run(block, batches(range(density.n_draws), per_block), ""))

@@ -1,4 +1,4 @@
-"""An observation's own effect is integrated over its prior."""
+"""An observation-level random effect is integrated over its prior."""
 
 import numpy as np
 import pymc as pm
@@ -252,12 +252,11 @@ def test_effects_that_are_not_independent_stay(rng, effect):
     assert "integrated" not in found.attrs
 
 
-def test_of_two_own_effects_one_is_integrated(rng):
+def test_two_effects_of_one_observation_are_both_integrated():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("u", shape=6) + pm.Normal("v", shape=6), observed=Y)
-    with pytest.warns(ps.SurprisalWarning, match="6 scores of 'y' have more than one effect"):
-        found = surprisal({"u": 0 * Y, "v": 0 * Y}, model, density="loo")
-    assert_close(found, -stats.norm.logpdf(Y, 0, np.sqrt(2)), atol=1e-4)
+    found = surprisal({"u": 0 * Y, "v": 0 * Y}, model, density="loo")
+    assert_close(found, -stats.norm.logpdf(Y, 0, np.sqrt(3)), atol=1e-4)
 
 
 def test_a_posterior_without_the_hyperparameters_warns(rng):
