@@ -1,4 +1,4 @@
-"""A log-density with the random effects of each observation or group integrated over their prior."""
+"""A log-density in which the random effects of each observation or group are integrated out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -43,6 +43,8 @@ class Layout:
     extras: Mapping[str, xr.DataArray] = field(default_factory=dict)
     members: Members | None = None
     """For groups made by keys: the flat positions in the data of each one's numbers."""
+    wanted: np.ndarray | bool = True
+    """Which scores to compute. The others still count in deciding whose effect is whose."""
 
 
 def lay_out(

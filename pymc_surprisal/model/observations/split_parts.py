@@ -47,8 +47,9 @@ class _Splitter:
         if not density.present.any():
             return
         graph = self._entries if density is self._layout.entries else self._graph(density)
+        wanted = density.present & self._layout.wanted
         for is_out_of_sample in (False, True):
-            left = density.present & (self._layout.is_out_of_sample == is_out_of_sample)
+            left = wanted & (self._layout.is_out_of_sample == is_out_of_sample)
             for effects in self._effects:
                 own = left & (effects[0].owned >= 0).reshape(left.shape)
                 if own.any():

@@ -145,7 +145,7 @@ def test_part_of_a_correlated_row_is_integrated_given_the_rest():
 def three_levels(centred, school_of_class, y):
     in_class = np.arange(y.size) // 2
     with pm.Model() as model:
-        school = pm.Normal("school", 0, 2, shape=school_of_class.max() + 1)[school_of_class]
+        school = pm.Normal("school", 0, 2, shape=len(set(school_of_class)))[school_of_class]
         if centred:
             mean = pm.Normal("class", school, 0.5)
         else:
