@@ -15,6 +15,7 @@ from scipy import sparse
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi.formula_terms import NewRows
+from pymc_surprisal.utils.labels.convert import as_pandas_frame, is_frame
 
 
 def on_frame(model: Any, frame: Any) -> tuple[Any, pd.DataFrame]:
@@ -44,10 +45,12 @@ def on_frame(model: Any, frame: Any) -> tuple[Any, pd.DataFrame]:
 
 
 def _complete_rows(frame: Any, columns: list[str], dropna: bool) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
+    if not is_frame(frame):
         raise TypeError(
-            f"For a Bambi model, data must be a pandas DataFrame, not {type(frame).__name__}."
+            "For a Bambi model, data must be a DataFrame of pandas or Polars, not a "
+            f"{type(frame).__name__}."
         )
+    frame = as_pandas_frame(frame)
     if absent := sorted(set(columns) - set(frame.columns)):
         raise ValueError(
             f"The new data lack the column {listing(absent)}. To be scored, they need the "

@@ -6,14 +6,18 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.sparse import math as sparse
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.subtensor import Subtensor
 
+from pymc_surprisal import compat
 from pymc_surprisal.graph.element_dependencies import Layers, elements_behind
 from pymc_surprisal.graph.forward_sample import sample
 from pymc_surprisal.graph.rewrite import depends_on, op_of
 from pymc_surprisal.messages import NewDataWarning, warn
 from pymc_surprisal.model.effects.conditional_prior import distribution_of, independent_prior
-from pymc_surprisal.model.effects.stale_draws import WAY_OUT, refuse_if_stale
+from pymc_surprisal.model.effects.stale_draws import WAY_OUT, core_op_of, refuse_if_stale
 from pymc_surprisal.model.inputs.consistency import holds_fitted_data
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import ParameterDraws
@@ -21,6 +25,8 @@ from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import pointwise_density
 from pymc_surprisal.model.variables.observed import observed_names, read_observed
 from pymc_surprisal.utils.labels.lookup import as_index, is_numbering
+
+_PRODUCTS = (Dot, sparse.Dot, sparse.StructuredDot)
 
 
 class NewRowDraws(ParameterDraws):
@@ -30,7 +36,10 @@ class NewRowDraws(ParameterDraws):
         self, to_score: DataToScore, graph: LogpGraph, dims: tuple[str, ...], seed: int
     ) -> None:
         super().__init__(to_score)
-        self._graph, self._dims, self._seed = graph, dims, seed
+        self._graph, self._seed = graph, seed
+        # The last dims of multivariate rows are those of their columns.
+        self._n_row_axes = len(graph.pointwise.axes) or graph.data.ndim
+        self._dims = dims[: self._n_row_axes] if len(dims) == graph.data.ndim else dims
         self._renewed: dict[str, np.ndarray] = {}
         self.fresh: dict[str, np.ndarray] = {}
         """For each parameter that was read, the elements that are drawn from the prior."""
@@ -109,8 +118,12 @@ class NewRowDraws(ParameterDraws):
 
     def _runs_along_rows(self, name: str, size: int, shares_a_dim: bool) -> bool:
         """Independent effects of the sites of a panel, say, are those of groups and not of rows."""
-        rows = self._fitted_shape or self._graph.data.shape
-        if size < 2 or not (shares_a_dim or size in (*rows, prod(rows))):
+        shape = self._fitted_shape or self._graph.data.shape
+        rows, dims = shape[: self._n_row_axes], self.describe(name).dims
+        # Where all dims are named, an equal length is a coincidence.
+        may_be_rows = None in dims or len(self._dims) < len(rows)
+        has_size_of_rows = size in (*rows, prod(rows), prod(shape)) and may_be_rows
+        if size < 2 or not (shares_a_dim or has_size_of_rows):
             return False
         is_tangled = self._elements.get(name, []) is None
         return is_tangled or independent_prior(name, self._example(name, self), self) is None
@@ -187,11 +200,15 @@ def _covers_whole_rows(rv: Variable, fresh: np.ndarray) -> bool:
 
 
 def _is_indexed(graph: LogpGraph, x: Variable) -> bool:
-    picks = (v for v in ancestors([graph.logp]) if "AdvancedSubtensor" in type(op_of(v)).__name__)
-    products = (v for v in ancestors([graph.logp]) if "Dot" in str(op_of(v)))
-    return any(depends_on(v.owner.inputs[0], x) for v in picks) or any(
-        depends_on(v, x) for v in products
-    )
+    """Say whether a parameter reaches the rows through an array of codes or a design matrix."""
+    for term in ancestors([graph.logp]):
+        op = core_op_of(term)
+        is_lookup = isinstance(op, compat.INDEXING_OPS) and not isinstance(op, Subtensor)
+        if is_lookup and depends_on(term.owner.inputs[0], x):
+            return True
+        if isinstance(op, _PRODUCTS) and depends_on(term, x):
+            return True
+    return False
 
 
 def _is_one_to_one(layers: Layers | None, shape: tuple[int, ...]) -> bool:

@@ -69,7 +69,7 @@ def _factorised_with(model: Any, variable: Variable, changed: list[Variable]) ->
     """Find changed data whose matrix factor multiplies the variable, as in ``gp.Latent``."""
     causes: list[Variable] = []
     for product in ancestors(model.observed_RVs, model.free_RVs):
-        if isinstance(_core_op(product), Dot):
+        if isinstance(core_op_of(product), Dot):
             left, right = product.owner.inputs
             for own, other in ((left, right), (right, left)):
                 if variable in ancestors([own], model.free_RVs):
@@ -78,10 +78,11 @@ def _factorised_with(model: Any, variable: Variable, changed: list[Variable]) ->
     return list(dict.fromkeys(causes))
 
 
-def _core_op(variable: Variable) -> object:
+def core_op_of(variable: Variable) -> object:
+    """Return the operation that makes a variable, or the one that it applies to each of a batch."""
     op = variable.owner.op if variable.owner else None
     return getattr(op, "core_op", op)
 
 
 def _is_linear_algebra(variable: Variable) -> bool:
-    return "linalg" in type(_core_op(variable)).__module__
+    return "linalg" in type(core_op_of(variable)).__module__

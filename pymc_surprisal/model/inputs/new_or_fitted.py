@@ -13,6 +13,7 @@ from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.bambi import rebuild
 from pymc_surprisal.model.inputs.consistency import holds_fitted_data
+from pymc_surprisal.model.inputs.data_argument import read_data
 from pymc_surprisal.model.inputs.read_idata import FittedModel
 from pymc_surprisal.model.inputs.set_data import (
     changed_containers,
@@ -21,7 +22,9 @@ from pymc_surprisal.model.inputs.set_data import (
     given_data,
     warn_of_row_statistics,
 )
+from pymc_surprisal.model.inputs.unseen_codes import with_unseen_groups
 from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
+from pymc_surprisal.utils.labels.lookup import are_same, as_index, is_numbering
 
 FITTED = object()
 """As ``data``, stands for the fitted ones, whatever the model holds now."""
@@ -68,10 +71,7 @@ def choose_data(fit: FittedModel, data: Any, coords: Any, may_be_new: bool) -> D
     if data is None:
         if not may_be_new or holds_fitted_data(present.value_graphs, fit.groups):
             return present
-        fitted = _fitted(present)
-        changed = changed_containers(present.value_graphs, fitted.value_graphs)
-        warn_of_row_statistics(changed, fitted.value_graphs)
-        return replace(present, fitted=fitted)
+        return _as_new(present, _fitted(present))
     if data is FITTED:
         return _fitted(present)
     if fit.bambi_model is not None:
@@ -89,36 +89,53 @@ def _on_frame(fitted: DataToScore, frame: Any, coords: Any) -> DataToScore:
     model, rows = rebuild.on_frame(fitted.fit.bambi_model, frame)
     used = bambi.columns_of(fitted.fit.bambi_model)
     ours = rows[used.columns]
-    if len(rows) == len(used) and (ours.to_numpy(object) == used.to_numpy(object)).all():
+    has_same_values = (
+        len(rows) == len(used) and (ours.to_numpy(object) == used.to_numpy(object)).all()
+    )
+    if has_same_values and not _are_other_labels(rows.index, used.index):
         return replace(fitted, frame=rows)
     return DataToScore(replace(fitted.fit, model=model), frame=rows, fitted=fitted)
 
 
 def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
-    data = data.to_dataset() if isinstance(data, xr.DataTree) else data
-    if not isinstance(data, Mapping | pd.DataFrame) or not isinstance(coords, Mapping | None):
-        raise TypeError(
-            "data takes a dict from the names of pm.Data to values, or a Dataset, and coords a "
-            f"dict from dims to labels. They are a {type(data).__name__} and a "
-            f"{type(coords).__name__}."
-        )
-    model = fitted.fit.model
+    model, before = fitted.fit.model, fitted.value_graphs
+    values, labels = read_data(before, data, coords)
     # idata.constant_data lacks the observed data, so a Dataset is completed from the fit.
-    base = fitted.data if isinstance(data, xr.Dataset) else Data()
-    labels = {dim: getattr(each, "variable", each) for dim, each in (coords or {}).items()}
-    labels = {d: x.to_index() if isinstance(x, xr.Variable) else x for d, x in labels.items()}
-    new = DataToScore(fitted.fit, given_data(model, dict(data.items()), labels, base))
-    if not (changed := changed_containers(new.value_graphs, fitted.value_graphs)):
+    base = fitted.data if isinstance(data, xr.Dataset | xr.DataTree) else Data()
+    new = DataToScore(fitted.fit, given_data(model, values, labels, base))
+    changed = changed_containers(new.value_graphs, before)
+    if not changed and all(_is_kept(x, before.coords[dim]) for dim, x in new.data.coords.items()):
         return fitted
-    _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in data])
+    _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in values])
+    users = [model[name] for name, each in containers_of(model).items() if each in changed]
+    dims = {dim for variable in users for dim in new.value_graphs.dims(variable) if dim}
+    return _as_new(replace(new, unlabelled=frozenset(dims - set(new.data.coords))), fitted)
+
+
+def _as_new(new: DataToScore, fitted: DataToScore) -> DataToScore:
+    changed = changed_containers(new.value_graphs, fitted.value_graphs)
     warn_of_row_statistics(changed, fitted.value_graphs)
-    dims = {dim for container in changed for dim in new.value_graphs.dims(container) if dim}
-    return replace(new, fitted=fitted, unlabelled=frozenset(dims - set(new.data.coords)))
+    data = with_unseen_groups(new.data, fitted.value_graphs, changed)
+    return replace(new, data=data, fitted=fitted)
+
+
+def _is_kept(labels: Any, fitted: Any) -> bool:
+    """Say whether a dim has the fitted labels, or numbers in their place."""
+    if labels is None:
+        return True
+    return is_numbering(labels) or (
+        fitted is not None and are_same(*map(as_index, (labels, fitted)))
+    )
+
+
+def _are_other_labels(new: pd.Index, fitted: pd.Index) -> bool:
+    """Say whether equal values are of other rows. Row numbers cannot show that."""
+    return not (is_numbering(new) or is_numbering(fitted) or are_same(new, fitted))
 
 
 def _warn_if_responses_are_old(model: Any, changed: list[Any], given: list[Any]) -> None:
     values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    if not any(depends_on(value, each) for value in values for each in (*changed, *given)):
+    if changed and not any(depends_on(x, each) for x in values for each in (*changed, *given)):
         warn(
             f"data changes {listing(each.name for each in changed)}, but the observed data are "
             "still the fitted ones. To score new rows, give their observed values too.",

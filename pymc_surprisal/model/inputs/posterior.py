@@ -14,7 +14,13 @@ from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.variables.value_graph import Parameter
-from pymc_surprisal.utils.labels.lookup import as_index, look_up, positions_of
+from pymc_surprisal.utils.labels.lookup import (
+    as_index,
+    have_same_labels,
+    is_numbering,
+    look_up,
+    positions_of,
+)
 
 _OTHER_MODEL = "Pass the model that this posterior was sampled from."
 
@@ -27,10 +33,19 @@ def sample_dims(group: xr.Dataset, reserved: Sequence[str] = ()) -> list[Hashabl
 
 
 class Posterior:
-    """The draws of a model's free variables."""
+    """The draws of a model's free variables.
 
-    def __init__(self, group: xr.Dataset, coords: Mapping[str, Any]) -> None:
-        self._group, self._coords = group, coords
+    ``coords`` are the labels to lay them out by. Draws that were stored without labels are taken to
+    have the ``fitted_coords``.
+    """
+
+    def __init__(
+        self,
+        group: xr.Dataset,
+        coords: Mapping[str, Any],
+        fitted_coords: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._group, self._coords, self._fitted_coords = group, coords, fitted_coords or {}
         self._sizes = {dim: group.sizes[dim] for dim in sample_dims(group, list(coords))}
         self._read: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         if not prod(self._sizes.values()):
@@ -89,17 +104,18 @@ class Posterior:
         self, parameter: Parameter, position: int, dim: Hashable, allow_unseen: bool
     ) -> np.ndarray | None:
         """Return where the model's labels are among the posterior's, if they have moved."""
-        if dim not in self._group.indexes:
+        name, has = parameter.dims[position] or "", self._group.indexes.get(dim)
+        labels = self._coords.get(name) if dim == name else None
+        if is_numbering(has) and (fitted := self._replaced_labels(name, dim)) is not None:
+            has, labels = fitted, self._coords[name]
+        wanted = None if labels is None else as_index(labels)
+        if has is None or (wanted is not None and wanted.equals(has)):
             return None
-        has, length = self._group.indexes[dim], parameter.shape[position]
-        labels = self._coords.get(str(dim)) if dim == parameter.dims[position] else None
-        numbers = pd.RangeIndex(length)
-        if labels is not None and (wanted := as_index(labels)).equals(has):
-            return None
-        if labels is not None and (order := positions_of(wanted, has)) is not None:
+        if wanted is not None and (order := positions_of(wanted, has)) is not None:
             return order
-        is_numbered = len(has) == length and has.dtype.kind in "iu" and has.isin(numbers).all()
-        if labels is None or (is_numbered and wanted.dtype.kind not in "iu"):
+        numbers = pd.RangeIndex(parameter.shape[position])
+        is_numbered = has.dtype.kind in "iu" and have_same_labels(numbers, has)
+        if wanted is None or (is_numbered and wanted.dtype.kind not in "iu"):
             # ArviZ numbers a dim that has no labels, and the numbers move with the values.
             return positions_of(numbers, has) if is_numbered and not has.equals(numbers) else None
         if allow_unseen and (order := look_up(wanted, has)) is not None:
@@ -109,6 +125,17 @@ class Posterior:
             f"{listing(wanted, 5)} and the posterior {listing(has, 5)}. {_OTHER_MODEL} To score a "
             "new group, pass its rows as `data=`, with `coords`."
         )
+
+    def _replaced_labels(self, name: str, stored_dim: Hashable) -> pd.Index | None:
+        """Return the fitted labels of the model's dim ``name``, if new data replaced them."""
+        new, length = self._coords.get(name), self._group.sizes[stored_dim]
+        if new is None or name not in self._fitted_coords:
+            return None
+        old = self._fitted_coords[name]
+        fitted = pd.RangeIndex(length) if old is None else as_index(old)
+        is_comparable = old is not None or as_index(new).dtype.kind in "iu"
+        is_replaced = len(fitted) == length and not fitted.equals(as_index(new))
+        return fitted if is_comparable and is_replaced else None
 
 
 def _matching_axes(
@@ -165,8 +192,11 @@ class ParameterDraws:
 
     def __init__(self, to_score: DataToScore) -> None:
         self.to_score, self._group = to_score, to_score.fit.groups.get("posterior")
+        fitted = to_score.fitted or to_score
         self.posterior = Posterior(
-            xr.Dataset() if self._group is None else self._group, to_score.value_graphs.coords
+            xr.Dataset() if self._group is None else self._group,
+            to_score.value_graphs.coords,
+            fitted.value_graphs.coords,
         )
 
     def draws(self, inputs: Sequence[Variable], subject: str) -> dict[Variable, np.ndarray]:

@@ -29,6 +29,12 @@ from pymc_surprisal.utils.labels.lookup import (
 def containers_of(model: Any) -> dict[str, Variable]:
     """Return each ``pm.Data`` by its name, and by that of the variable which it is observed as."""
     found = {container.name: container for container in model.data_vars}
+    return found | observed_containers(model)
+
+
+def observed_containers(model: Any) -> dict[str, Variable]:
+    """Return the ``pm.Data`` that each variable is observed as, if it has one."""
+    found = {}
     for rv in model.observed_RVs:
         value = model.rvs_to_values[rv]
         while isinstance(op_of(value), scalar.Cast):
@@ -66,18 +72,24 @@ def given_data(model: Any, data: Mapping[Any, Any], coords: Mapping[str, Any], b
     containers, present = containers_of(model), ValueGraphs(model, data=base)
     _check_names(model, containers, data, coords)
     values, lengths = dict(base.values), {dim: len(labels) for dim, labels in coords.items()}
-    labels = dict(coords)
+    labels, observed = dict(coords), observed_containers(model).values()
+    arrays = {}
     for name, given in data.items():
         container, dims = containers[name], present.dims(containers[name])
         if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
             given = _in_order(given, labels).transpose(*dims)
             labels = {str(dim): index for dim, index in given.indexes.items()} | labels
-        array = _as_array(str(name), given, container)
+        arrays[container] = _as_numbers(str(name), given, container)
+        _record_lengths(str(name), dims, arrays[container].shape, lengths)
+    gaps = {each: np.isnan(arrays[each]) for each in observed if each in arrays}
+    for container, numbers in arrays.items():
+        array = _cast(container, numbers, gaps)
         if isinstance(container, SharedVariable):
             values[container] = array
         elif not np.array_equal(array, container.data):
-            raise ValueError(f"{name!r} is frozen in this model. Pass the model before freezing.")
-        _record_lengths(str(name), dims, array.shape, lengths)
+            raise ValueError(
+                f"{container.name!r} is frozen in this model. Pass the model before freezing."
+            )
     for dim, length in lengths.items():
         if isinstance(model.dim_lengths[dim], SharedVariable):
             values[model.dim_lengths[dim]] = np.array(length, model.dim_lengths[dim].dtype)
@@ -141,7 +153,8 @@ def _record_lengths(
             )
 
 
-def _as_array(name: str, given: Any, container: Variable) -> np.ndarray:
+def _as_numbers(name: str, given: Any, container: Variable) -> np.ndarray:
+    """Return the values as an array that fits the container's shape, with NaN in the gaps."""
     if isinstance(given, np.ma.MaskedArray):
         given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
     array = np.array(given)
@@ -159,18 +172,39 @@ def _as_array(name: str, given: Any, container: Variable) -> np.ndarray:
             f"The data for {name!r} have shape {numbers.shape}, but its container takes "
             f"{tuple('any' if size is None else size for size in declared)}. Reshape them."
         )
+    return numbers
+
+
+def _cast(
+    container: Variable, numbers: np.ndarray, gaps: Mapping[Variable, np.ndarray]
+) -> np.ndarray:
+    """Give numbers their container's dtype. ``gaps`` are those of each of the observed data.
+
+    Observed counts with gaps stay floats. Other whole numbers, such as a number of trials, may be
+    missing only in rows that have nothing to score.
+    """
+    if np.dtype(container.dtype).kind == "f":
+        return numbers.astype(container.dtype)
+    is_gap, alike = np.isnan(numbers), [x for x in gaps.values() if x.shape == numbers.shape]
+    if container not in gaps:
+        is_gap &= np.all(alike, axis=0) if alike else False
+    filled = np.where(is_gap, 0, numbers) if is_gap.any() else numbers
     with np.errstate(invalid="ignore"):
-        cast = numbers.astype(container.dtype)
-    if cast.dtype.kind != "f" and not np.array_equal(cast, numbers):
+        cast = filled.astype(container.dtype)
+    if not np.array_equal(cast, filled):
         raise ValueError(
-            f"{name!r} holds {container.dtype}, which cannot take these data: they have gaps, "
-            "fractions or too large a value. Drop those rows, or make the container of floats."
+            f"{container.name!r} holds {container.dtype}, which cannot take these data: they have "
+            "gaps, fractions or too large a value. Drop those rows, or use a container of floats."
         )
-    return cast
+    return numbers.astype(float) if container in gaps and is_gap.any() else cast
 
 
 def warn_of_row_statistics(changed: list[Variable], fitted: ValueGraphs) -> None:
-    """Only the user knows if one is meant for each batch, as a share is, or is a fixed scale."""
+    """Warn if the model reduces changed data over their rows.
+
+    Recomputing is right for ``x / x.sum()`` and wrong for ``x - x.mean()``, and only the user knows
+    which is meant.
+    """
     if used := [x for x in changed if _has_row_statistic(fitted, x)]:
         warn(
             f"The model takes a mean, sum or extreme of {listing(used)} over its rows, and that is "

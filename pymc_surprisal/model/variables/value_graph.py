@@ -88,9 +88,13 @@ class ValueGraphs:
         values = evaluate(self.value(variable))
         return labelled(variable.name, values, self.dims(variable), self.coords)
 
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        """Return the shape that a variable has with these data."""
+        return shape_of(variable, self._data)
+
     def parameter(self, rv: Variable) -> Parameter:
         """Describe a free variable."""
-        return Parameter(rv.name, self.dims(rv), shape_of(rv, self._data), rv.dtype)
+        return Parameter(rv.name, self.dims(rv), self.shape(rv), rv.dtype)
 
 
 def shape_of(variable: Variable, data: dict[Variable, Variable] | None = None) -> tuple[int, ...]:

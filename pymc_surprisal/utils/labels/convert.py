@@ -18,6 +18,13 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, pd.DataFrame) or (_is_polars(data) and hasattr(data, "get_columns"))
 
 
+def as_pandas_frame(frame: Any) -> pd.DataFrame:
+    """Return a DataFrame of pandas or Polars as one of pandas. ``to_pandas`` would need PyArrow."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    return pd.DataFrame({name: flat_labels(frame[name])[0] for name in frame.columns})
+
+
 def columns_of(frame: Any, argument: str) -> dict[Hashable, Any]:
     """The columns of a DataFrame, by name."""
     names = pd.Index(frame.columns)
