@@ -1,11 +1,61 @@
+"""Settings and fixtures for all tests.
+
+Compiling a PyTensor function takes seconds, and most are called only a few times in a test. So
+those run their rewritten graphs in Python. PyTensor's default backend, as users have it, is kept
+for the gradient that NUTS calls thousands of times, and for all of a test marked `compiled`. The
+option `--compiled` marks every test.
+"""
+
+import gc
 import logging
+from contextlib import nullcontext
+from functools import wraps
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pymc as pm
+import pytensor
 import pytest
+from pytensor.compile.mode import Mode
+from pytensor.link.vm import VMLinker
 
 matplotlib.use("Agg")
+
+AS_USERS_HAVE_IT = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
+# Python would run a fused operation one element at a time.
+IN_PYTHON = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run").excluding(
+    "fusion", "inplace", "cxx_only", "BlasOpt"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="compile in every test")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "compiled: use PyTensor's default backend")
+    # Importing, rewriting and compiling make millions of objects that live on.
+    gc.set_threshold(100_000)
+    pm.Model.logp_dlogp_function = on_the_default_backend(pm.Model.logp_dlogp_function)
+
+
+def on_the_default_backend(make_function):
+    @wraps(make_function)
+    def wrapper(*args, **kwargs):
+        flags = AS_USERS_HAVE_IT if pytensor.config.mode is IN_PYTHON else {}
+        with pytensor.config.change_flags(**flags):
+            return make_function(*args, **kwargs)
+
+    return wrapper
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Choose the backend. A fixture could not, as those of wider scope would run before it."""
+    is_compiled = item.config.getoption("compiled") or item.get_closest_marker("compiled")
+    with nullcontext() if is_compiled else pytensor.config.change_flags(mode=IN_PYTHON, cxx=""):
+        return (yield)
 
 
 @pytest.fixture(scope="session")

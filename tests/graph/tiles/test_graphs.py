@@ -70,6 +70,7 @@ def test_common_operations_need_no_compilation(rng, monkeypatch, kind, small, ti
     compare(rng, lambda *x: PLANNED[kind](pt, *x), lambda *x: PLANNED[kind](np, *x))
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("kind", COMPILED)
 def test_other_operations_are_left_to_pytensor(rng, kind):
     compare(rng, lambda *x: COMPILED[kind](pt, *x), lambda *x: COMPILED[kind](np, *x))

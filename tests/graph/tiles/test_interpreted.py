@@ -23,6 +23,7 @@ def test_a_marginal_gp_compiles_nothing(rng, monkeypatch):
     assert_close(result, predictive(exact), rtol=1e-7)
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("compile_kwargs", [None, {"mode": "FAST_COMPILE"}])
 def test_a_draw_that_is_not_positive_definite_has_no_density(compile_kwargs):
     with pm.Model() as model:
