@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import graph_inputs, io_toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, io_toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Alloc, ARange, ExtractDiag, Join, MakeVector, Nonzero, Split
@@ -38,6 +38,11 @@ class DryRun:
 
     def size(self, variable: Variable) -> int:
         return int(np.prod(self.shapes[variable]))
+
+    def nodes_for(self, outputs: Sequence[Variable]) -> list[Apply]:
+        """Return, in order, the operations that have to be run again for these outputs."""
+        needed = set(ancestors(outputs, self.known)).difference(self.known)
+        return [node for node in self.nodes if not needed.isdisjoint(node.outputs)]
 
     def descendants(self, *varying: Variable) -> set[Variable]:
         """Return some varying inputs, and all that is computed from their values."""

@@ -50,9 +50,6 @@ def elements_behind(dry_run: DryRun, output: Variable, parameter: Variable) -> L
     return found.get(output, [])
 
 
-reach = elements_behind
-
-
 def _layers_or_none(dry_run: DryRun, result: Variable, given: list[Layers | None]) -> Layers | None:
     inputs = [layers for layers in given if layers is not None]
     if len(inputs) < len(given) or result in dry_run.ragged:

@@ -19,14 +19,12 @@ def sample(rv: Variable, draws: Mapping[Variable, np.ndarray], count: int, seed:
     """Return one value for each of ``count`` draws. Draws are on the last axis, here and there."""
     inputs, generators, function = _sampler(rv)
     reseed_rngs(generators, seed)
-    observations = (
-        [np.array(draws[x][..., draw], x.dtype) for x in inputs] for draw in range(count)
-    )
-    return np.stack([np.array(function(*point)) for point in observations], axis=-1)
+    points = ([np.array(draws[x][..., draw], x.dtype) for x in inputs] for draw in range(count))
+    return np.stack([np.array(function(*point)) for point in points], axis=-1)
 
 
 def with_own_generators(rv: Variable) -> Variable:
-    """Drawing advances and reseeds a graph's generators, which must not be the user's."""
+    """Give a random graph new generators, so that drawing does not advance the user's."""
     fresh = {generator: pytensor.shared(np.random.default_rng()) for generator in _generators(rv)}
     return substitute([rv], fresh)[0]
 

@@ -15,6 +15,10 @@ from pymc_surprisal.graph.numpy_ops import elementwise_kernel, read_only
 _MOST_ELEMENTS = 32
 
 
+class InputsRefused(ValueError):
+    """The values do not suit an operation: their shapes clash, or an index or a check fails."""
+
+
 def run_node(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     """Apply an operation in the fastest way."""
     with np.errstate(all="ignore"):
@@ -59,7 +63,11 @@ def _run_in_pytensor(node: Apply, arguments: Sequence[Any]) -> list[Any]:
     computed = {variable: [True] for variable in node.inputs}
     for output in node.outputs:
         storage[output], computed[output] = [None], [False]
-    node.op.make_thunk(node, storage, computed, no_recycling=[], impl="py")()
+    thunk = node.op.make_thunk(node, storage, computed, no_recycling=[], impl="py")
+    try:
+        thunk()
+    except (ValueError, IndexError, AssertionError) as error:  # Only PyTensor's code runs here.
+        raise InputsRefused(str(error)) from error
     return [storage[output][0] for output in node.outputs]
 
 
@@ -72,8 +80,11 @@ def _as_declared(variable: Variable, value: Any) -> Any:
 
 def _refuse_accidental_broadcast(node: Apply, arguments: Sequence[Any]) -> None:
     """Like PyTensor, do not stretch data that merely happen to have length one."""
-    shape = np.broadcast_shapes(*map(np.shape, arguments))
+    try:
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+    except ValueError as error:
+        raise InputsRefused(str(error)) from error
     for variable, argument in zip(node.inputs, arguments, strict=True):
         lengths = zip(variable.type.shape, np.shape(argument), shape, strict=True)
         if any(declared != 1 and actual != full for declared, actual, full in lengths):
-            raise ValueError(f"shapes {np.shape(argument)} and {shape} do not match")
+            raise InputsRefused(f"shapes {np.shape(argument)} and {shape} do not match")

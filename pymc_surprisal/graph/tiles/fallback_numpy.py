@@ -14,7 +14,6 @@ import pytensor.tensor as pt
 import scipy.linalg
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
@@ -36,16 +35,15 @@ class Interpreter:
     """A function from one draw of the parameters to the outputs. Threads may share it."""
 
     def __init__(
-        self,
-        nodes: Sequence[Apply],
-        outputs: Sequence[Variable],
-        parameters: Sequence[Variable],
-        dry_run: DryRun,
+        self, outputs: Sequence[Variable], parameters: Sequence[Variable], dry_run: DryRun
     ) -> None:
+        nodes = dry_run.nodes_for(outputs)
         self._outputs, self._parameters = outputs, parameters
         self._uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
         self._known = {x: dry_run.known[x] for x in self._uses if x in dry_run.known}
-        self._steps = [(node, _operation(node)) for node in nodes]
+        self._steps = [
+            (node, _operation(node, dry_run.size(node.outputs[0]) >= _LARGE)) for node in nodes
+        ]
         # A kernel may overwrite what another kernel made for it alone.
         made = (node.outputs[0] for node in nodes if isinstance(node.op, Elemwise))
         self._spare = {x for x in made if self._uses[x] == 1}
@@ -70,18 +68,19 @@ def interpreter_for(
     outputs: Sequence[Variable], parameters: Sequence[Variable], dry_run: DryRun
 ) -> Interpreter | None:
     """Return an interpreter, unless these outputs are better compiled."""
-    needed = set(ancestors(outputs, dry_run.known)).difference(dry_run.known)
-    nodes = [node for node in dry_run.nodes if not needed.isdisjoint(node.outputs)]
+    nodes = dry_run.nodes_for(outputs)
     work = sum(dry_run.size(node.outputs[0]) for node in nodes)
     pays = len(nodes) <= _FEW_NODES or work >= _LARGE * len(nodes)
-    is_double = all(getattr(x, "dtype", "") not in ("float16", "float32") for x in needed)
-    if pays and is_double and all(_is_plain(node, dry_run) for node in nodes):
-        return Interpreter(nodes, outputs, parameters, dry_run)
+    if pays and all(is_plain(node, dry_run) for node in nodes):
+        return Interpreter(outputs, parameters, dry_run)
     return None
 
 
-def _is_plain(node: Apply, dry_run: DryRun) -> bool:
+def is_plain(node: Apply, dry_run: DryRun) -> bool:
     """Say whether this is one of PyTensor's own array functions, with no loop in Python."""
+    varying = (x for x in (*node.inputs, *node.outputs) if x not in dry_run.known)
+    if any(getattr(x, "dtype", "") in ("float16", "float32") for x in varying):
+        return False  # The kernels compute in double precision.
     if isinstance(node.op, Elemwise):
         return elementwise_kernel(node) is not None
     if (batch := _batch_ndim(node)) and set(dry_run.shapes[node.outputs[0]][:batch]) != {1}:
@@ -93,10 +92,12 @@ def _is_plain(node: Apply, dry_run: DryRun) -> bool:
 
 
 def _batch_ndim(node: Apply) -> int:
+    """Count the leading axes over which PyTensor repeats the operation."""
     return node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
 
 
 def _core(node: Apply) -> Apply:
+    """Return the operation that a batched one repeats, on new inputs."""
     if not isinstance(node.op, Blockwise):
         return node
     batch = _batch_ndim(node)
@@ -104,12 +105,14 @@ def _core(node: Apply) -> Apply:
     return node.op.core_op.make_node(*inputs)
 
 
-def _operation(node: Apply) -> Operation:
+def _operation(node: Apply, in_bulk: bool = False) -> Operation:
+    """Return the function from the values of a node's inputs to those of its outputs."""
     if isinstance(node.op, Elemwise):
-        return partial(_single, elementwise_kernel(node))
+        return partial(_single, elementwise_kernel(node, in_bulk=in_bulk))
     if batch := _batch_ndim(node):
         return partial(_batch_of_one, _operation(_core(node)), batch)
-    op = (node := _core(node)).op
+    node = _core(node)
+    op = node.op
     if isinstance(op, _CHOLESKY):
         return partial(_single, partial(_cholesky, op.lower))
     if isinstance(op, _SOLVE) and op.lower and op.b_ndim == 2 and not op.unit_diagonal:
@@ -133,7 +136,7 @@ def _perform(op: Op, node: Apply, *arguments: Any) -> list[Any]:
 
 
 def _cholesky(lower: bool, matrix: np.ndarray) -> np.ndarray:
-    """SciPy's holds the GIL. Like PyTensor, give NaN if the matrix is not positive definite."""
+    """Factorise without the GIL, which SciPy holds. Like PyTensor, give NaN on failure."""
     try:
         return np.linalg.cholesky(matrix, upper=not lower)
     except np.linalg.LinAlgError:

@@ -25,9 +25,9 @@ _MOST_REQUESTS = 6
 class Planner:
     """Plans ``output``, taking the ``supplied`` variables as inputs with one value for each draw.
 
-    With ``trial = (value, observed)``, each observation is scored at a trial value in place of its
-    own, while all the others stay as observed. For each ``(parameter, owned)`` in ``effects``, it
-    also gets candidate values for the element of that parameter whose flat position is ``owned``.
+    With ``candidate = (value, observed)``, each observation is scored at a candidate value in place
+    of its own, while all the others stay as observed. For each ``(parameter, owned)`` in
+    ``effects``, it also gets candidates for the parameter's element at flat position ``owned``.
     """
 
     def __init__(

@@ -20,6 +20,8 @@ from pymc_surprisal.graph.tiles.steps import Step, run
 
 # Up to this many values, a parameter is copied so that its draws lie next to each other.
 _WORTH_COPYING = 2**23
+# This many observations are compared with PyTensor's own evaluation.
+_MOST_CHECKED = 32
 
 Results = dict[Step, np.ndarray]
 
@@ -72,7 +74,6 @@ class Program:
         per_tile = [step for step in every_step if step.by_observation]
         per_candidate = [step for step in per_tile if step.by_candidate]
         self.candidate, self.effects = candidate, effects
-        self.effect = effects[0] if effects else None
         self._per_block = [
             step for step in _feeding(per_tile, plan.result) if not step.by_observation
         ]
@@ -124,7 +125,7 @@ class Program:
     def _for_candidates(
         self, shared: Results, n_draws: int, observations: np.ndarray
     ) -> Callable[..., np.ndarray]:
-        """Compute once, for these points, all that does not depend on the trial values."""
+        """Compute once, for these observations, all that does not depend on the candidates."""
         done = {**shared, self._observations: read_only(observations[:, None])}
         with np.errstate(all="ignore"):
             fixed = {step: read_only(run(step, done)) for step in self._per_observation}
@@ -132,7 +133,7 @@ class Program:
         def at_values(
             rows: np.ndarray, values: np.ndarray | None, *effects: np.ndarray
         ) -> np.ndarray:
-            """Trial values and effects are one for each row, or one for each row and draw."""
+            """Return (rows, draws), for candidates that are (rows,) or (rows, draws)."""
             done = {**shared, **{step: _rows_of(array, rows) for step, array in fixed.items()}}
             steps = self._candidate, *self._effects
             for step, tried in zip(steps, (values, *effects), strict=True):
@@ -151,10 +152,12 @@ class Program:
 
 
 def _feeding(steps: list[Step], result: Step) -> list[Step]:
+    """Return the result and the inputs of these steps, each once."""
     return list(dict.fromkeys([result, *(source for step in steps for source in step.inputs)]))
 
 
 def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Pick rows of a (..., observations, draws) array, without a copy where it broadcasts."""
     if array.ndim < 2 or array.shape[-2] == 1:
         return array
     if len(rows) == array.shape[-2] and (np.diff(rows) == 1).all():
@@ -178,9 +181,6 @@ def _count_uses(result: Step) -> list[Step]:
     return found
 
 
-_MOST_POINTS = 32
-
-
 def agrees_with_pytensor(
     program: Program,
     output: Variable,
@@ -188,10 +188,9 @@ def agrees_with_pytensor(
     data: tuple[Variable, np.ndarray],
     observations: np.ndarray,
 ) -> bool:
-    """Compare evenly spaced points in the last draw. The plan was made from the first."""
-    observations = observations[
-        np.linspace(0, len(observations) - 1, min(len(observations), _MOST_POINTS)).astype(int)
-    ]
+    """Compare evenly spaced observations in the last draw. The plan was made from the first."""
+    places = np.linspace(0, len(observations) - 1, min(len(observations), _MOST_CHECKED))
+    observations = observations[places.astype(int)]
     last = {parameter: values[..., -1] for parameter, values in draws.items()}
     ours = _last_draw(program.with_draws(draws), last, observations)
     theirs = evaluate_strictly(output, dict([data]) | last)
@@ -199,7 +198,7 @@ def agrees_with_pytensor(
 
 
 def untrusted(dry_run: DryRun) -> DryRun:
-    """Forget all that was computed while surveying, so that PyTensor computes it again."""
+    """Forget all that the dry run computed, so that PyTensor computes it again."""
     roots = {variable: known for variable, known in dry_run.known.items() if variable.owner is None}
     return DryRun(dry_run.nodes, dry_run.shapes, roots)
 

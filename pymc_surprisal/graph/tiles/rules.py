@@ -1,4 +1,4 @@
-"""For each kind of operation, the questions that it asks of its inputs."""
+"""For each kind of operation, the rule that plans its result at an index from its inputs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,12 +28,12 @@ from pymc_surprisal.graph.tiles.steps import Step
 MOVES_ELEMENTS = (*compat.INDEXING_OPS, Reshape, Repeat, ExtractDiag, Split)
 _BOTH = scalar.AND | scalar.Mul
 _REDUCTIONS = {
-    "add": np.add,
-    "mul": np.multiply,
-    "maximum": np.maximum,
-    "minimum": np.minimum,
-    "and": np.logical_and,
-    "or": np.logical_or,
+    scalar.Add: np.add,
+    scalar.Mul: np.multiply,
+    scalar.Maximum: np.maximum,
+    scalar.Minimum: np.minimum,
+    scalar.AND: np.logical_and,
+    scalar.OR: np.logical_or,
 }
 
 
@@ -103,7 +103,7 @@ def _elementwise(planner: PlannerLike, variable: Variable, index: Index) -> Step
 
 
 def _as_dtype(planner: PlannerLike, variable: Variable, step: Step) -> Step:
-    """NumPy chooses a result's dtype by other rules than PyTensor does."""
+    """Cast a step to its variable's dtype, which NumPy would choose by other rules."""
     return planner.build.apply(partial(np.asarray, dtype=working_dtype(variable.dtype)), step)
 
 
@@ -118,11 +118,12 @@ def _dimshuffle(planner: PlannerLike, variable: Variable, index: Index) -> Step:
 
 
 def _reduction_ufunc(node: Apply) -> Any:
-    name = type(node.op.scalar_op).__name__.lower().removeprefix("scalar")
-    is_bitwise = name in ("and", "or") and node.outputs[0].dtype != "bool"
+    """Return the ufunc whose ``reduce`` equals this reduction, if there is one."""
+    kind = type(node.op.scalar_op)
+    is_bitwise = kind in (scalar.AND, scalar.OR) and node.outputs[0].dtype != "bool"
     # Floats that are summed as integers are rounded term by term.
     rounds = "float" in node.inputs[0].dtype and "int" in node.outputs[0].dtype
-    return None if is_bitwise or rounds else _REDUCTIONS.get(name)
+    return None if is_bitwise or rounds else _REDUCTIONS.get(kind)
 
 
 def _reduction(planner: PlannerLike, variable: Variable, index: Index) -> Step:
@@ -190,7 +191,7 @@ def _varying_index(planner: PlannerLike, variable: Variable, index: Index) -> St
     picked = []
     for axis, array in arrays.items():
         length, wanted = planner.dry_run.shapes[source][axis], planner.at(array, index[first:end])
-        # Trial values may lie anywhere. A density that repeats then fails to sum to one.
+        # Candidate values may lie anywhere. A density that repeats then fails to sum to one.
         is_candidate = array in planner.follows_candidate
         picked.append(
             build.apply(partial(_wrapped if is_candidate else steps.from_start, length), wanted)

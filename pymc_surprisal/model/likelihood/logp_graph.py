@@ -11,6 +11,7 @@ from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_surprisal.graph.dry_run import DryRun, run_dry
+from pymc_surprisal.graph.run_node import InputsRefused
 from pymc_surprisal.graph.tiles.program import (
     NotPointwise,
     Program,
@@ -50,7 +51,7 @@ class LogpGraph:
         return graph
 
     def checked(self, draws: Mapping[Variable, np.ndarray], invalid: float = -np.inf) -> Variable:
-        """Return the graph, with ``invalid`` wherever an observation's parameters are."""
+        """Return the graph, giving ``invalid`` where an observation's parameters fail a check."""
         dry_run = self.dry_run(self.logp, draws, candidate=False)
         if (shape := dry_run.shapes[self.logp]) != self.pointwise.present.shape:
             raise ValueError(
@@ -69,13 +70,11 @@ class LogpGraph:
         candidate: bool,
         mark_invalid: bool = False,
         effects: Sequence[tuple[Variable, np.ndarray]] = (),
-        effect: tuple[Variable, np.ndarray] | None = None,
     ) -> Program | None:
-        """Return the program, or None if it is to take trial values or effects and cannot.
+        """Return the program, or None if it is to take candidates or effects and cannot.
 
         If ``draws`` has the value too, each draw is judged on data of its own.
         """
-        effects = [effect] if effect else effects
         key = candidate, mark_invalid, tuple(x for x, _ in effects), self.pointwise.value in draws
         if key not in self._programs:
             logp = self.checked(draws, np.nan if mark_invalid else -np.inf)
@@ -118,7 +117,7 @@ class LogpGraph:
         varying = {*example, value} if candidate else set(example)
         try:
             return run_dry([logp], {**example, value: self.data}, varying)
-        except (ValueError, IndexError, AssertionError) as error:
+        except InputsRefused as error:
             raise ValueError(
                 f"The likelihood of {self.name!r} cannot be evaluated with these data and draws "
                 f"({error}). For new data, give matching values to every container, "

@@ -29,7 +29,7 @@ def stabilised(logp: Variable) -> Variable:
 
 
 def _in_double_precision(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """PyTensor takes log(5000.0) in single precision, which puts a Poisson logp off by 0.001."""
+    """Compute in doubles. PyTensor's single-precision log(5000.0) puts a logp off by 0.001."""
     if isinstance(node.op, HasInnerGraph) or hasattr(node.op, "dtype"):  # Made for one dtype.
         pairs = zip(inputs, node.inputs, strict=True)
         inputs = [new if new.type == old.type else new.astype(old.dtype) for new, old in pairs]
@@ -51,7 +51,7 @@ def _link_after_broadcast(node: Apply, inputs: list[Variable]) -> list[Variable]
 
 
 def _accurate_upper_tail(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """Censoring and truncation take the upper tail as 1 - CDF, which rounds to zero far out."""
+    """Take upper tails directly. Censoring and truncation use 1 - CDF, which rounds to zero."""
     op = op_of(node.outputs[0])
     if isinstance(op, scalar.Log1mexp):
         return [_log_complement(inputs[0])]
@@ -62,6 +62,7 @@ def _accurate_upper_tail(node: Apply, inputs: list[Variable]) -> list[Variable] 
 
 
 def _complement(cdf: Variable) -> Variable | None:
+    """Return 1 - cdf as a special function of its own, if it has one."""
     op = op_of(cdf)
     if isinstance(op, scalar.GammaInc):
         return pt.gammaincc(*cdf.owner.inputs)
@@ -74,6 +75,7 @@ def _complement(cdf: Variable) -> Variable | None:
 
 
 def _log_complement(logcdf: Variable) -> Variable:
+    """Return log(1 - exp(logcdf)), cancelling a complement that is already inside."""
     op = op_of(logcdf)
     if isinstance(op, scalar.Log1mexp):
         return logcdf.owner.inputs[0]
@@ -87,6 +89,7 @@ def _log_complement(logcdf: Variable) -> Variable:
 
 
 def _spelled_out(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Replace a compound operation by the elementary ones that the planner has rules for."""
     if isinstance(node.op, OpFromGraph) and not isinstance(node.op, MeasurableOp):
         return substitute(compat.inlined(node, inputs), {x: x for x in inputs}, _spelled_out)
     if isinstance(node.op, Softmax | LogSoftmax):

@@ -105,7 +105,7 @@ def warn_of_high_pareto_k(name: str, pareto_k: xr.DataArray, n_scores: int) -> N
 
 
 def warn_of_atoms(likelihood: Modelled, groups: np.ndarray | None = None) -> None:
-    """Warn if masses are compared with densities. ``groups`` has a code for each point."""
+    """Warn if masses are compared with densities. ``groups`` has a code for each score."""
     if not likelihood.mixes_masses_with_densities():
         return
     if groups is not None and likelihood.candidate_density() is not None:

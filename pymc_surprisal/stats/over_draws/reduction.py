@@ -25,7 +25,7 @@ def reduce_over_draws(
     workers: Workers,
     title: str,
 ) -> np.ndarray:
-    """Return the accumulator's finished columns, with a row for each point."""
+    """Return the accumulator's finished columns, with a row for each observation."""
     job = _Reduction(density, observations, accumulator)
     blocks = job.blocks
     require_memory(

@@ -11,6 +11,7 @@ from pymc_surprisal.stats.over_draws.densities import DENSITIES
 from pymc_surprisal.stats.over_draws.log_sums import log_sum_rows
 from pymc_surprisal.stats.over_draws.weights import log_weights
 from pymc_surprisal.stats.over_y.replicates import Replicates
+from pymc_surprisal.utils import vector_math
 from pymc_surprisal.utils.memory import require_memory
 from pymc_surprisal.utils.parallel.chunks import batches, whole_block
 from pymc_surprisal.utils.parallel.workers import Workers
@@ -163,5 +164,7 @@ def _log_densities(
             term[:, np.isneginf(weight)] = 0
             term += weight
             new_top = np.maximum(top, term)
-            total, top = total * np.exp(top - new_top) + np.exp(term - new_top), new_top
+            total *= vector_math.exp(top - new_top)
+            total += vector_math.exp(term - new_top)
+            top = new_top
         return top + np.log(total), own

@@ -20,7 +20,7 @@ SHARDS = 8
 
 @dataclass(frozen=True)
 class Blocks:
-    """A task takes one span of points through one shard of draws, block by block, tile by tile."""
+    """A task takes one span of observations through one shard of draws, by blocks and tiles."""
 
     observations_per_tile: int
     draws_per_block: int
@@ -66,7 +66,7 @@ def whole_block(
     draws: range,
     checkpoint: Checkpoint = lambda: None,
 ) -> np.ndarray:
-    """Evaluate tile by tile and keep it all, for where the points or the draws are few."""
+    """Return the whole (observations, draws) log-density, for where either of them are few."""
     tiles = density.at_draws(draws, observations, checkpoint)
     spans = batches(range(len(observations)), observations_per_tile(density, len(draws)))
     return np.concatenate(
