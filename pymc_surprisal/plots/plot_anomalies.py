@@ -13,9 +13,9 @@ from pymc_surprisal.plots.drawing.canvas import (
     flag_count,
     panels,
 )
-from pymc_surprisal.plots.drawing.marks import SERIES, Positions, draw_points, unflagged_style
-from pymc_surprisal.plots.drawing.point_labels import add_callouts, rows_to_label
-from pymc_surprisal.plots.drawing.text import keep_plain, observation_names
+from pymc_surprisal.plots.drawing.marks import SERIES, Positions
+from pymc_surprisal.plots.drawing.point_labels import point_out, rows_to_point_out
+from pymc_surprisal.plots.drawing.text import keep_plain
 from pymc_surprisal.plots.drawing.ticks import mark_whole_numbers, name_codes
 from pymc_surprisal.plots.views.default_x import x_for_data
 from pymc_surprisal.plots.views.heat_map import draw_heat_map
@@ -27,8 +27,6 @@ from pymc_surprisal.results.schema import as_scores, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
 from pymc_surprisal.results.settings import Settings
 
-# How many unflagged observations are marked where top sets no limit.
-_MOST_UNFLAGGED = 5
 _ROWS_FOR_MEDIAN = 1000
 
 
@@ -94,33 +92,15 @@ def plot_anomalies(
     scores = as_scores(scores)
     selections = select(scores, var_names, coords)
     xs = match_x(x, scores, selections)
-    labelled = [_rows_to_point_out(selection, top) for selection in selections]
+    labelled = [rows_to_point_out(selection, top) for selection in selections]
     settings = read_settings(scores)
     axes = panels(selections, ax, figsize)
     for panel, selection, own_x, rows in zip(axes.flat, selections, xs, labelled, strict=True):
-        positions = _draw(panel, selection, own_x, rows, selections, settings)
-        _point_out(panel, selection, rows, positions)
+        across, up = _draw(panel, selection, own_x, rows, selections, settings)
+        at = rows, _most_unusual(selection, rows) if across.shape[1] > 1 else 0
+        point_out(panel, selection, rows, across[at], up[at])
         finish(panel, selection, flag_count(selection, settings.side))
     return as_result(axes)
-
-
-def _rows_to_point_out(selection: Selection, top: int | None) -> np.ndarray:
-    """Choose the ``top`` flagged scores or, if none is flagged, the most surprising."""
-    rows = rows_to_label(selection, top)
-    if selection.field("anomaly").any() or not selection.dims:
-        return rows
-    rows = selection.ranked()[: _MOST_UNFLAGGED if top is None else top]
-    return rows[~np.isnan(selection.field("tail_prob")[rows])]
-
-
-def _point_out(ax: Axes, selection: Selection, rows: np.ndarray, positions: Positions) -> None:
-    """Label some scores, each at its most unusual value, and mark them if nothing is flagged."""
-    across, up = positions
-    columns = _most_unusual(selection, rows) if across.shape[1] > 1 else 0
-    x, y = across[rows, columns], up[rows, columns]
-    if not selection.field("anomaly").any():
-        draw_points(ax, x, y, **unflagged_style())
-    add_callouts(ax, observation_names(selection, rows), x, y)
 
 
 def _values(selection: Selection) -> tuple[np.ndarray, str]:

@@ -29,9 +29,8 @@ from pymc_surprisal.plots.drawing.marks import (
     flag_style,
     guide_style,
 )
-from pymc_surprisal.plots.drawing.point_labels import add_callouts, rows_to_label
+from pymc_surprisal.plots.drawing.point_labels import point_out, rows_to_point_out
 from pymc_surprisal.plots.drawing.statuses import mark_observations
-from pymc_surprisal.plots.drawing.text import observation_names
 from pymc_surprisal.plots.drawing.ticks import is_crowded_near_zero, use_log_x
 from pymc_surprisal.plots.views import residual_curves
 from pymc_surprisal.plots.views.default_x import x_for_residuals
@@ -66,7 +65,8 @@ def plot_residuals(
     shaded where ``x`` runs along it.
 
     A count, a category or a censored value stands for a range of residuals. It is drawn at a
-    random place in that range, or at ``<name>_residual`` if it is flagged.
+    random place in that range. So that chance singles out none, it is at ``<name>_residual``
+    instead if it is flagged or labelled, or would lie beyond a limit.
 
     Parameters
     ----------
@@ -102,12 +102,14 @@ def plot_residuals(
     variables = [_read(scores, each, random_seed) for each in select(scores, var_names, coords)]
     selections = [each.selection for each in variables]
     xs = match_x(x, scores, selections)
-    labelled = [rows_to_label(selection, top) for selection in selections]
+    labelled = [rows_to_point_out(selection, top) for selection in selections]
+    limits = _normal_limits(flag_cutoff(scores), settings.side)
     axes = panels(selections, ax, figsize, widths=(7, 3))
     for (left, right), residuals, own_x, rows in zip(axes, variables, xs, labelled, strict=True):
         selection = residuals.selection
-        _draw_residuals(left, residuals, own_x or x_for_residuals(selection, settings), rows)
-        _draw_limits(left, flag_cutoff(scores), settings.side)
+        own_x = own_x or x_for_residuals(selection, settings)
+        _draw_residuals(left, residuals, own_x, residuals.heights(rows, limits), rows)
+        _draw_limits(left, limits, flag_cutoff(scores))
         finish(left, selection, flag_count(selection, settings.side))
         _draw_qq(right, residuals)
     return as_result(axes)
@@ -135,6 +137,19 @@ class _Residuals:
         is_furthest = np.arange(self.stored.shape[1]) == self.furthest[:, None]
         return self.selection.field("anomaly")[:, None] & is_furthest
 
+    @property
+    def name(self) -> str:
+        """What the axis is called."""
+        is_exact = np.array_equal(self.stored, self.filled, equal_nan=True)
+        return "residual" if is_exact else "randomised residual"
+
+    def heights(self, labelled: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+        """Return the filled residuals, but the stored ones for all that a reader singles out."""
+        both = np.array([self.stored, self.filled])
+        stands_out = self.flagged | ((both < limits[0]) | (both > limits[1])).any(axis=0)
+        stands_out[labelled, self.furthest[labelled]] = True
+        return np.where(stands_out, self.stored, self.filled)
+
 
 def _read(scores: xr.Dataset, selection: Selection, random_seed: Seed) -> _Residuals:
     """Fill the ranges of the whole variable, so that ``coords`` moves no point, and then select."""
@@ -147,7 +162,7 @@ def _read(scores: xr.Dataset, selection: Selection, random_seed: Seed) -> _Resid
     filled = residual.variable.copy(
         data=fill_ranges(residual.values, lower.values, upper.values, rng)
     )
-    return _Residuals(selection, *map(selection._in_rows, (residual.variable, filled)))
+    return _Residuals(selection, *map(selection.in_rows, (residual.variable, filled)))
 
 
 def fill_ranges(
@@ -159,7 +174,10 @@ def fill_ranges(
     return filled
 
 
-def _draw_residuals(ax: Axes, residuals: _Residuals, x: XValues, labelled: np.ndarray) -> None:
+def _draw_residuals(
+    ax: Axes, residuals: _Residuals, x: XValues, up: np.ndarray, labelled: np.ndarray
+) -> None:
+    """Draw the points at the heights ``up``, with their level and spread, marks and labels."""
     selection, flagged = residuals.selection, residuals.flagged
     ruler, exact = place(selection, x)
     has_columns = ruler.zone is None and x.kind != "dim" and forms_columns(exact)
@@ -168,8 +186,7 @@ def _draw_residuals(ax: Axes, residuals: _Residuals, x: XValues, labelled: np.nd
     is_log = not (is_key or x.kind == "dim" or ruler.zone) and is_crowded_near_zero(exact)
     is_jittered = (is_key and is_repeated) or (has_columns and not is_log)
     across = jitter_columns(exact) if is_jittered else exact
-    up = np.where(flagged, residuals.stored, residuals.filled)
-    _set_residual_axis(ax, up)
+    _set_residual_axis(ax, up, residuals.name)
     for own, look in split_series(selection, x, up.shape):
         draw_points(ax, across[own], up[own], **dot_style(up.size) | look, gid="data")
     (_draw_groups if is_key else _draw_smooth)(ax, exact.ravel(), residuals.filled.ravel())
@@ -178,15 +195,15 @@ def _draw_residuals(ax: Axes, residuals: _Residuals, x: XValues, labelled: np.nd
         use_log_x(ax)
     mark_observations(ax, selection, (across, up), np.column_stack([across[flagged], up[flagged]]))
     at = labelled, residuals.furthest[labelled]
-    add_callouts(ax, observation_names(selection, labelled), across[at], up[at])
+    point_out(ax, selection, labelled, across[at], up[at])
 
 
-def _set_residual_axis(ax: Axes, residuals: np.ndarray) -> None:
+def _set_residual_axis(ax: Axes, residuals: np.ndarray, name: str) -> None:
     """Name the y axis, and compress its ends if gross outliers would flatten the rest."""
-    ax.set_ylabel("residual")
+    ax.set_ylabel(name)
     if np.abs(residuals[np.isfinite(residuals)]).max(initial=0) > _GROSS:
         ax.set_yscale("symlog", linthresh=_LINEAR_UP_TO, linscale=1.5)
-        ax.set_ylabel(f"residual (log scale beyond {_LINEAR_UP_TO})")
+        ax.set_ylabel(f"{name} (log scale beyond {_LINEAR_UP_TO})")
         ax.yaxis.set_major_locator(SymmetricalLogLocator(base=10, linthresh=1, subs=(1, 3)))
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
@@ -212,16 +229,20 @@ def _draw_groups(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
     ax.vlines(at, mean - sd, mean + sd, **guide_style("-"), gid="spread", label="mean ± sd")
 
 
-def _draw_limits(ax: Axes, cutoff: float, side: Side | None) -> None:
-    """Draw 0, and the limits that a standard Normal passes with the probability of the cut-off."""
+def _normal_limits(cutoff: float, side: Side | None) -> tuple[float, float]:
+    """Return the lower and upper limits that a standard Normal passes with this probability."""
+    limit = -ndtri(cutoff if side else cutoff / 2)
+    return -np.inf if side == "high" else -limit, np.inf if side == "low" else limit
+
+
+def _draw_limits(ax: Axes, limits: tuple[float, float], cutoff: float) -> None:
+    """Draw 0, and those of the limits that are finite."""
     ax.axhline(0, **guide_style("-") | {"alpha": 0.3, "zorder": 1.8}, gid="zero")
-    signs = {"high": [1], "low": [-1], None: [1, -1]}[side]
-    limit = -ndtri(cutoff / len(signs))
     label = f"Normal limit, p = {cutoff:.2g}"
-    for sign in signs:
-        ax.axhline(sign * limit, **guide_style("--"), gid="limit", label=label)
-    # Symmetric at least this far, so that a lopsided cloud looks lopsided.
-    ax.update_datalim([(0, -1.1 * limit), (0, 1.1 * limit)], updatex=False)
+    for limit in filter(np.isfinite, limits):
+        ax.axhline(limit, **guide_style("--"), gid="limit", label=label)
+        # Symmetric at least this far, so that a lopsided cloud looks lopsided.
+        ax.update_datalim([(0, -1.1 * limit), (0, 1.1 * limit)], updatex=False)
     ax.autoscale(axis="y")
 
 
@@ -230,7 +251,7 @@ def _draw_qq(ax: Axes, residuals: _Residuals) -> None:
     is_finite = np.isfinite(residuals.filled)
     order = np.argsort(residuals.filled[is_finite])
     ordered, flagged = residuals.filled[is_finite][order], residuals.flagged[is_finite][order]
-    _set_residual_axis(ax, ordered)
+    _set_residual_axis(ax, ordered, residuals.name)
     ax.set(xlabel="Normal quantile", title="QQ plot")
     if not ordered.size:
         return

@@ -26,7 +26,7 @@ from pymc_surprisal.plots.drawing.marks import (
 from pymc_surprisal.plots.drawing.point_labels import add_callouts, rows_to_label
 from pymc_surprisal.plots.drawing.text import observation_names
 from pymc_surprisal.plots.views.series import draw_series
-from pymc_surprisal.plots.views.tail_curves import fits_by_group, selected_groups
+from pymc_surprisal.plots.views.tail_curves import fits_by_group, judged_surprisals, selected_groups
 from pymc_surprisal.plots.views.x_axis import X, XValues, along_dim, match_x
 from pymc_surprisal.results.schema import as_scores, flag_cutoff, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
@@ -54,7 +54,7 @@ def plot_scores(
     high Pareto k, where the surprisal is probably understated. A probability below 1e-30 is an
     arrowhead at the top edge. With ``tail="gpd"``, all the observations below the threshold
     share one probability, a cap, and so form a level row without bars. With ``side``, those on
-    the other side form a row at 1.
+    the other side are at 1, which is out of view below such a row.
 
     Parameters
     ----------
@@ -96,10 +96,13 @@ def _draw(
     heights = np.where(off_scale, -np.inf, prob)
     capped = _is_capped(scores, selection)
     has_band = selection.has("tail_prob_lower") and selection.has("tail_prob_upper")
+    off_side = (prob == 1) & (settings.side is not None)
     # A band around a cap, or around the 1 of the other side, would only bury the rest.
-    banded = has_band & ~capped & ~((prob == 1) & (settings.side is not None))
+    banded = has_band & ~capped & ~off_side
     upper = selection.field("tail_prob_upper")[banded] if has_band else np.empty(0)
-    _set_log_axis(ax, np.concatenate([heights, upper, [cutoff]]))
+    # An axis that went on from a cap to 1 would be empty for a whole decade.
+    in_view = heights[~off_side] if capped.any() else heights
+    _set_log_axis(ax, np.concatenate([in_view, upper, [cutoff]]))
     edge = f"p < {SMALLEST_PROB:g}" if prob[off_scale].any() else "p = 0"
     across = draw_series(ax, selection, heights[:, None], x, off_scale=edge)[0].ravel()
     ax.axhline(cutoff, **guide_style("--"), gid="cutoff", label=_rule(settings, cutoff))
@@ -120,7 +123,7 @@ def _rule(settings: Settings, cutoff: float) -> str:
 
 def _is_capped(scores: xr.Dataset, selection: Selection) -> np.ndarray:
     """Tell which scores lie below the threshold of a "gpd", which gives them all one p."""
-    fits, surprisal = fits_by_group(scores, selection.name), selection.field("surprisal")
+    fits, surprisal = fits_by_group(scores, selection.name), judged_surprisals(scores, selection)
     thresholds = fits["threshold"].where(fits["tail"] == "gpd")
     capped = np.zeros(surprisal.size, dtype=bool)
     for group, rows in selected_groups(scores, selection).items():

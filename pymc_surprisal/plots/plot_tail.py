@@ -27,9 +27,10 @@ from pymc_surprisal.plots.drawing.marks import (
     guide_style,
     left_out_style,
 )
-from pymc_surprisal.plots.views.tail_curves import Survival, survivals
-from pymc_surprisal.results.schema import as_scores, read_settings
+from pymc_surprisal.plots.views.tail_curves import Survival, judged_surprisals, survivals
+from pymc_surprisal.results.schema import as_scores, is_ranked_by_residual, read_settings
 from pymc_surprisal.results.selection import Coords, Selection, select
+from pymc_surprisal.results.settings import Settings
 
 _DECADES_BELOW_SAMPLE = 3
 # The surprisal axis turns logarithmic once 99% of the points would be squeezed into this share.
@@ -49,7 +50,8 @@ def plot_tail(
     The tail can be trusted where the points follow the line beyond the threshold. The last few
     always scatter, and anomalies should lie above a ``"robust"`` line. With more than four
     groups, each point's empirical share is drawn against its tail probability instead, so that
-    all the groups should follow one diagonal.
+    all the groups should follow one diagonal. With ``side``, only that side's observations are
+    drawn, each with its share of all the observations.
 
     Parameters
     ----------
@@ -81,7 +83,8 @@ def plot_tail(
     """
     scores = as_scores(scores)
     selections = select(scores, var_names, coords)
-    referenced = read_settings(scores).referenced
+    settings = read_settings(scores)
+    referenced = settings.referenced
     tails = [list(survivals(scores, selection)) for selection in selections]
     obstacles = [_obstacle(*pair, referenced) for pair in zip(selections, tails, strict=True)]
     refuse_if_all(obstacles)
@@ -92,10 +95,15 @@ def plot_tail(
         if obstacle:
             explain(panel, obstacle)
             continue
-        draw = _draw_survivals if len(groups) <= len(SERIES) else _draw_calibration
-        draw(panel, selection, groups, referenced)
-        _mark_infinite(panel, selection)
-        finish(panel, selection, _describe(groups, referenced))
+        surprisal = judged_surprisals(scores, selection)
+        if len(groups) <= len(SERIES):
+            of_residual = " of the residual" * is_ranked_by_residual(scores, selection.name)
+            _set_surprisal_axis(panel, groups, f"surprisal{of_residual}")
+            _draw_survivals(panel, selection, surprisal, groups, referenced)
+        else:
+            _draw_calibration(panel, selection, groups, referenced)
+        _mark_infinite(panel, surprisal)
+        finish(panel, selection, _describe(groups, settings))
     return as_result(axes)
 
 
@@ -118,31 +126,32 @@ def _obstacle(selection: Selection, groups: list[Survival], referenced: bool) ->
     )
 
 
-def _describe(groups: list[Survival], referenced: bool) -> str:
+def _describe(groups: list[Survival], settings: Settings) -> str:
     """Name the tail for the title, and say if only part of its sample is shown."""
     text = " and ".join(sorted({each.fit["tail"] for each in groups})) + " tail"
     if len(groups) > 1:
         text += f"s of {len(groups):,} groups"
     elif np.isfinite(shape := groups[0].fit["shape"]):
         text += f", shape {round(shape, 2) + 0:.2f}"
-    shown, fitted = sum(each.rows.size for each in groups), sum(each.fit["n"] for each in groups)
-    if not referenced and shown != fitted:
+    if settings.side is not None:
+        text += f", {settings.side} side"
+    shown, fitted = sum(each.total for each in groups), sum(each.fit["n"] for each in groups)
+    if not settings.referenced and shown != fitted:
         text += f"\nshowing {shown:,} of its {fitted:,} surprisals"
     return text
 
 
 def _draw_survivals(
-    ax: Axes, selection: Selection, groups: list[Survival], referenced: bool
+    ax: Axes, selection: Selection, surprisal: np.ndarray, groups: list[Survival], referenced: bool
 ) -> None:
     """Draw a few groups' empirical and fitted survival against the surprisal."""
-    surprisal, prob = selection.field("surprisal"), selection.field("tail_prob")
+    prob = selection.field("tail_prob")
     flagged, left_out = selection.field("anomaly"), selection.left_out()
     rows = np.concatenate([each.rows for each in groups])
     least_share = min(np.nanmin(each.empirical) for each in groups)
     floor = SMALLEST_PROB if referenced else _floor(least_share)
     _set_probability_axis(ax, np.append(prob[rows], [least_share, 1]), floor)
     ax.set_ylabel("share at least as surprising")
-    _set_surprisal_axis(ax, groups)
     for each, look in zip(groups, SERIES, strict=False):
         name = each.group if len(groups) > 1 else "reference" if referenced else "empirical"
         own = {"color": look["color"]} if len(groups) > 1 else {}
@@ -194,12 +203,12 @@ def _mark_below(ax: Axes, x: np.ndarray, prob: np.ndarray, floor: float) -> None
     draw_off_scale(ax, below, np.full(below.size, -np.inf), f"p < {floor:g}")
 
 
-def _set_surprisal_axis(ax: Axes, groups: list[Survival]) -> None:
+def _set_surprisal_axis(ax: Axes, groups: list[Survival], name: str) -> None:
     """Name the x axis, and make it logarithmic if a few surprisals would squeeze the rest."""
     sample = np.concatenate([each.surprisal[~np.isnan(each.empirical)] for each in groups])
     least, bulk = np.quantile(sample, [0, 0.99], method="lower")
     largest = max(each.surprisal[-1] for each in groups)
-    ax.set_xlabel("surprisal")
+    ax.set_xlabel(name)
     if bulk - least >= _SQUEEZED * (largest - least):
         return
     # Surprisals near or below 0 need a linear part, up to the next power of ten.
@@ -208,7 +217,7 @@ def _set_surprisal_axis(ax: Axes, groups: list[Survival]) -> None:
         ax.set_xscale("log")
     elif largest > 10 * linear:
         ax.set_xscale("symlog", linthresh=linear)
-        ax.set_xlabel(f"surprisal (log scale above {linear:g})")
+        ax.set_xlabel(f"{name} (log scale above {linear:g})")
 
 
 def _draw_calibration(
@@ -236,8 +245,8 @@ def _draw_calibration(
     _mark_below(ax, empirical, fitted, floor)
 
 
-def _mark_infinite(ax: Axes, selection: Selection) -> None:
+def _mark_infinite(ax: Axes, surprisal: np.ndarray) -> None:
     """Count the infinite surprisals at an arrowhead on the right edge."""
-    if count := np.count_nonzero(selection.field("surprisal") == np.inf):
+    if count := np.count_nonzero(surprisal == np.inf):
         style = flag_style(1) | arrowhead(0) | {"label": f"{count:,} infinite, with p = 0"}
         draw_points(ax, [1], [0.04], **style, transform=ax.transAxes)

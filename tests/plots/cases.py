@@ -36,6 +36,12 @@ def scores_of(data, event=(), reference=None, **settings):
     return assemble({"y": scored(data, event)}, Settings(**settings), reference)
 
 
+def with_residuals(data, event=(), reference=None, **settings):
+    """Score standard Normal data, which are their own residuals."""
+    variable = replace(scored(data, event), extras={"residual": data, "fitted": 0 * data})
+    return assemble({"y": variable}, Settings(**settings), reference)
+
+
 def days(count, **options):
     return pd.date_range("2020-01-01", periods=count, **options)
 
@@ -144,7 +150,7 @@ def single_new_point():
 def banded_with_pareto_k():
     data = planted(obs=250)
     pareto_k = (abs(data) / 6).assign_attrs(good_k=0.67)
-    return assemble({"y": scored(data, pareto_k=pareto_k)}, Settings(ci_prob=0.9))
+    return assemble({"y": scored(data, pareto_k=pareto_k)}, Settings(tail="gpd", ci_prob=0.9))
 
 
 def by_fdr():

@@ -1,6 +1,7 @@
 """``plot_anomalies`` shows its points for every kind of outcome."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,7 +10,8 @@ from plots.reading import elements, labels, legend, points, ticks
 from scipy import special, stats
 
 import pymc_surprisal as ps
-from pymc_surprisal.plots.plot_residuals import plot_residuals
+from pymc_surprisal import plot_residuals
+from pymc_surprisal.utils.labels.align import FRAME_INDEX_ATTR
 
 INTERVAL = ["y_expected", "y_expected_lower", "y_expected_upper"]
 RESIDUALS = ["y_residual", "y_residual_lower", "y_residual_upper", "y_fitted"]
@@ -98,6 +100,27 @@ def test_unordered_categories_go_against_their_probability(standardize):
     assert_allclose(x, stats.binom.pmf(scores["y"], 3, special.expit(cases.noise(obs=400))))
     assert_array_equal(y.round(), scores["y"])
     assert not elements(ax, "interval") + elements(ax, "expected")
+
+
+@pytest.mark.parametrize("plot", [ps.plot_anomalies, plot_residuals])
+def test_expected_codes_are_written_as_the_categories(plot):
+    ratings, answers = cases.choices(), cases.binary()
+    ratings["y"].attrs = {"outcome": "ordinal", "categories": "[1, 2, 3, 4]"}
+    assert ticks(np.ravel(plot(ratings))[0].xaxis) == {0: "1", 1: "2", 2: "3", 3: "4"}
+    answers["y"].attrs = {"categories": '["no", "yes"]'}
+    assert np.ravel(plot(answers))[0].get_xlabel() == "probability that y is yes"
+
+
+@pytest.mark.parametrize("plot", [ps.plot_anomalies, ps.plot_scores, plot_residuals])
+def test_the_rows_of_a_frame_go_by_its_index(plot):
+    """As Bambi's scores have them, here after sorting and dropping rows."""
+    data, index = cases.planted(obs=range(300)), np.arange(600)[::-2]
+    data = data.assign_coords(index=("obs", index))
+    data["obs"].attrs[FRAME_INDEX_ATTR] = '["index"]'
+    dose = pd.Series(np.arange(600) / 2, name="dose")
+    ax = np.ravel(plot(cases.with_residuals(data), x=dose, top=1))[0]
+    assert_array_equal(points(ax, "data")[0], index / 2)
+    assert list(labels(ax)) == [str(index[40])]
 
 
 def test_an_impossible_category_is_not_lost_to_a_log_axis():

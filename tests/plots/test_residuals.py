@@ -3,19 +3,16 @@ from dataclasses import replace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from plots import cases
+from plots.cases import with_residuals
 from plots.reading import elements, labels, legend, points, ticks
 from scipy import stats
 
-from pymc_surprisal.plots.plot_residuals import plot_residuals
+import pymc_surprisal as ps
+from pymc_surprisal import plot_residuals
 from pymc_surprisal.plots.views.residual_curves import qq_band
-
-
-def with_residuals(data, event=(), **settings):
-    """Score standard Normal data, which are their own residuals."""
-    variable = replace(cases.scored(data, event), extras={"residual": data, "fitted": 0 * data})
-    return cases.one_variable(variable, **settings)
 
 
 def test_residuals_go_against_the_fitted_values_between_normal_limits():
@@ -73,6 +70,7 @@ def test_an_exposure_that_spans_decades_gets_a_log_axis():
         (lambda scores: scores.rename(obs="year"), "year"),
         (lambda scores: scores.assign_coords(on=("obs", cases.days(500))), "on"),
         (lambda scores: scores.assign(y_fitted=0 * scores["y"]), "obs"),
+        (lambda scores: scores.rename(obs="days_dim_0"), "expected y"),
         (lambda scores: scores.drop_vars("y"), "expected y"),
     ],
 )
@@ -80,7 +78,7 @@ def test_the_default_x_is_time_or_else_fitted_values_that_vary(change, name):
     assert plot_residuals(change(cases.curved()))[0].get_xlabel() == name
 
 
-def test_a_range_is_filled_at_random_except_where_it_is_flagged():
+def test_a_range_is_filled_at_random_except_where_it_stands_out():
     scores = cases.binary()
     _, y = points(plot_residuals(scores)[0], "data")
     flagged = scores["y_anomaly"].values
@@ -88,8 +86,11 @@ def test_a_range_is_filled_at_random_except_where_it_is_flagged():
     assert_array_equal(y[flagged], scores["y_residual"][flagged])
     assert stats.kstest(y, "norm").pvalue > 0.01
     _, other = points(plot_residuals(scores, random_seed=1)[0], "data")
-    assert_array_equal(y == other, flagged)
-    _, some = points(plot_residuals(scores, coords={"obs": slice(50, 99)})[0], "data")
+    assert (y == other)[flagged].all()
+    assert (y != other).mean() > 0.95
+    beyond = np.abs(y) > stats.norm.isf(0.005)
+    assert_array_equal(beyond, np.abs(scores["y_residual"]) > stats.norm.isf(0.005))
+    _, some = points(plot_residuals(scores, coords={"obs": slice(50, 99)}, top=0)[0], "data")
     assert_array_equal(some, y[50:100])
 
 
@@ -137,6 +138,31 @@ def test_any_shape_is_drawn(shape):
     ax, qq = plot_residuals(with_residuals(data))
     ax.figure.canvas.draw()
     assert_array_equal(points(qq, "data")[1], np.sort(data.values, axis=None))
+
+
+@pytest.mark.parametrize(("side", "sign"), [("high", 1), ("low", -1)])
+def test_a_side_has_one_limit_at_all_of_alpha(side, sign):
+    ax, _ = plot_residuals(with_residuals(cases.planted(obs=300), side=side, tail="assumed"))
+    limit = stats.norm.isf(0.01)
+    assert_allclose(points(ax, "limit")[1], sign * limit)
+    _, y = points(ax, "data")
+    assert_array_equal(points(ax, "anomalies")[1], y[sign * y > limit])
+    assert ax.get_title().endswith(f"flagged as {side}")
+
+
+def test_without_flags_the_most_surprising_on_the_side_are_pointed_out():
+    data = cases.noise(obs=8).copy(data=[-9, -1, -0.5, -0.2, -0.1, 0.3, 1.2, -2])
+    ax, _ = plot_residuals(with_residuals(data, side="high"))
+    assert labels(ax) == {"6": (6, 1.2), "5": (5, 0.3)}
+    assert points(ax, "most_surprising").shape == (2, 2)
+
+
+def test_saved_scores_and_a_group_of_a_tree_draw_the_same(tmp_path):
+    scores = ps.rescore(cases.lifetimes(), side="high")
+    ps.save(scores, tmp_path / "scores.nc")
+    first = points(plot_residuals(scores)[0], "data")
+    for again in ps.load(tmp_path / "scores.nc"), xr.DataTree.from_dict({"s": scores})["s"]:
+        assert_array_equal(points(plot_residuals(again)[0], "data"), first)
 
 
 def test_scores_without_residuals_are_refused_before_a_figure_opens():

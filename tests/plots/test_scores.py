@@ -34,6 +34,13 @@ def test_the_level_row_of_a_gpd_is_explained():
     assert not elements(ps.plot_scores(cases.dated(tail="empirical")), "below_threshold")
 
 
+def test_the_other_side_does_not_stretch_the_axis_below_the_cap():
+    scores = cases.with_residuals(cases.planted(obs=600), side="high", ci_prob=0.9)
+    ax = ps.plot_scores(scores)
+    assert 0.1 < ax.get_ylim()[0] < 0.2
+    assert len(elements(ax, "band")[0].get_segments()) == (scores["y_tail_prob"] < 0.1).sum()
+
+
 def test_band_and_high_pareto_k():
     scores = cases.banded_with_pareto_k()
     ax = ps.plot_scores(scores)

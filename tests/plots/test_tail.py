@@ -91,6 +91,37 @@ def test_one_new_point_lies_on_the_references_tail():
     assert_allclose(points(ax, "fitted")[:, -1], new)
 
 
+def test_a_side_is_drawn_alone_with_its_shares_of_all():
+    scores = cases.with_residuals(cases.planted(obs=600), side="high")
+    ax, high = ps.plot_tail(scores), scores.isel(obs=scores["y"] > 0).sortby("y")
+    x, y = points(ax, "empirical")
+    assert_array_equal(x, high["y_surprisal"])
+    assert_allclose(y, np.arange(x.size, 0, -1) / 600)
+    assert_allclose(points(ax, "fitted")[:, -1], [x[-1], high["y_tail_prob"][-1]])
+    assert ax.get_title().endswith("high side")
+
+
+def test_a_side_that_is_ranked_by_its_residuals_is_drawn_on_their_scale():
+    scores = cases.one_variable(cases.drawn_from(stats.expon(scale=np.ones(800))), side="low")
+    ax, below = ps.plot_tail(scores), stats.expon.cdf(scores["y"])
+    assert_allclose(points(ax, "empirical")[0], np.sort(-np.log(below[below < 0.5])))
+    assert ax.get_xlabel() == "surprisal of the residual"
+
+
+@pytest.mark.parametrize("tail", ["gpd", "robust", "auto"])
+@pytest.mark.parametrize("side", [None, "low"])
+def test_new_observations_lie_on_the_references_line(tail, side):
+    old, new = cases.noise(1, obs=600), cases.noise(obs=50)
+    old[:30] -= 8 * (tail == "auto")
+    new[:3] = [-2.5, -3, -11]
+    reference = cases.with_residuals(old, tail=tail, side=side)
+    scores = cases.with_residuals(new, reference=reference, tail=tail, side=side).isel(obs=range(3))
+    assert scores["y_tail_prob"].attrs["tail"] == tail.replace("auto", "robust")
+    x, y = points(ps.plot_tail(scores), "fitted")
+    on_line = np.interp(scores["y_surprisal"], x, np.log(y))
+    assert_allclose(on_line, np.log(scores["y_tail_prob"]), atol=0.02)
+
+
 def test_assumed_probabilities_are_points():
     scores = cases.gross()
     ax = ps.plot_tail(scores)

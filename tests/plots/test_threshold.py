@@ -49,6 +49,16 @@ def test_coords_choose_groups_and_flags_but_do_not_change_the_fit():
     assert "slice" not in left.get_title()
 
 
+def test_a_default_tail_that_is_robust_in_one_group_is_drawn_as_rescore_gives_it():
+    data = cases.noise(sex=["female", "male"], obs=600)
+    data[0, ::15] += 8
+    scores = cases.scores_of(data, by="sex")
+    assert list(scores["y_tail_method"].values) == ["robust", "gpd"]
+    shapes = [dict(line.get_xydata()) for line in elements(ps.plot_threshold(scores)[0], "shape")]
+    expected = ps.rescore(scores, tail_fraction=0.1)["y_tail_shape"]
+    assert_array_equal([shape[0.1] for shape in shapes], expected)
+
+
 def test_a_slice_is_declared():
     left, _ = ps.plot_threshold(cases.dated().isel(date=slice(300)))
     assert "refitted to a slice" in left.get_title()

@@ -134,9 +134,10 @@ def add_legend(ax: Axes) -> None:
             _make_legible(handle, entries[label])
 
 
-def _place_in_legend(artists: list[Artist]) -> tuple[bool, bool]:
+def _place_in_legend(artists: list[Artist]) -> tuple[int, bool]:
     """Sort the groups' names first, then what each group has one of, then the background."""
-    return artists[0].get_gid() in _BACKGROUND, len(artists) > 1
+    gid = artists[0].get_gid()
+    return _BACKGROUND.index(gid) if gid in _BACKGROUND else -1, len(artists) > 1
 
 
 def _below(ax: Axes, labels: list[str]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.text import Annotation, Text
 
-from pymc_surprisal.plots.drawing.marks import at_edge
-from pymc_surprisal.plots.drawing.text import keep_plain, small_font
+from pymc_surprisal.plots.drawing.marks import at_edge, draw_points, unflagged_style
+from pymc_surprisal.plots.drawing.text import keep_plain, observation_names, small_font
 from pymc_surprisal.results.selection import Selection
 
 # The places that a label may take: a direction, and a distance in points.
@@ -26,6 +26,8 @@ _MOST_PAID_FOR = 10
 _MOST_OBSTACLES = 2000
 # More than a panel has room for.
 _MOST_LABELS = 300
+# How many unflagged observations are marked where top sets no limit.
+_MOST_UNFLAGGED = 5
 
 
 def rows_to_label(selection: Selection, top: int | None) -> np.ndarray:
@@ -34,6 +36,27 @@ def rows_to_label(selection: Selection, top: int | None) -> np.ndarray:
         raise ValueError(f"top must be a whole number from 0 up, or None for all, not {top!r}.")
     # A lone score has no label to tell it from others.
     return selection.ranked(flagged_only=True)[:top][: _MOST_LABELS if selection.dims else 0]
+
+
+def rows_to_point_out(selection: Selection, top: int | None) -> np.ndarray:
+    """Choose the ``top`` flagged scores or, if none is flagged, the most surprising."""
+    rows = rows_to_label(selection, top)
+    if selection.field("anomaly").any() or not selection.dims:
+        return rows
+    rows = selection.ranked()
+    prob = selection.field("tail_prob")[rows]
+    # With a side, those on the other one have p = 1, however large their surprisal.
+    is_candidate = prob < 1 if (prob < 1).any() else ~np.isnan(prob)
+    return rows[is_candidate][: _MOST_UNFLAGGED if top is None else min(top, _MOST_LABELS)]
+
+
+def point_out(
+    ax: Axes, selection: Selection, rows: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """Label some scores at x and y, and if nothing is flagged give them a hollow mark."""
+    if not selection.field("anomaly").any():
+        draw_points(ax, x, y, **unflagged_style())
+    add_callouts(ax, observation_names(selection, rows), x, y)
 
 
 def add_callouts(ax: Axes, names: Sequence[str], x: np.ndarray, y: np.ndarray) -> None:

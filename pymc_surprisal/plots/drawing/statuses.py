@@ -53,7 +53,7 @@ def _mark_censored(ax: Axes, selection: Selection, positions: Positions) -> None
     x, y = positions
     if not set(censored.dims) <= set(selection.all_dims):
         return  # One point stands for several values.
-    codes = selection._in_rows(censored)
+    codes = selection.in_rows(censored)
     if codes.shape != y.shape:
         return  # One point stands for both halves of a pair.
     flagged = selection.field("anomaly")[:, None]

@@ -1,5 +1,6 @@
 """The user's labels as text in a picture."""
 
+import json
 import re
 from collections.abc import Hashable, Sequence
 
@@ -10,6 +11,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
 from pymc_surprisal.results.selection import Selection
+from pymc_surprisal.utils.labels.align import FRAME_INDEX_ATTR, frame_index
 from pymc_surprisal.utils.labels.lookup import is_numbering
 
 _LONGEST_LABEL = 40
@@ -56,8 +58,14 @@ def observation_names(selection: Selection, rows: np.ndarray) -> list[str]:
 
 
 def _naming(selection: Selection, dim: Hashable) -> list[Hashable]:
-    """List what names a place along a dim: its label and, if that is a mere number, some text."""
+    """List what names a place along a dim: its label and, if that is a mere number, some text.
+
+    The rows of a Bambi model go by the index of their frame.
+    """
     whole = selection.whole
+    index = frame_index(whole, dim)
+    if index is not None and not is_numbering(index):
+        return json.loads(whole[dim].attrs[FRAME_INDEX_ATTR]) or [dim]
     if not is_numbering(whole.get_index(dim)):
         return [dim]
     beside = (key for key, coord in whole.coords.items() if coord.dims == (dim,))

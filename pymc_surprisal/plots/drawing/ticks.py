@@ -20,7 +20,9 @@ _LINE_HEIGHT = 1.4
 _MOST_UNEVEN = 4
 # Positive numbers get a log axis if the largest is this many times the smallest, and half of them
 # would otherwise lie in this share of the axis.
-_LOG_SPAN, _LOG_CROWDING = 30, 0.15
+_LOG_SPAN, _LOG_CROWDING = 15, 0.15
+# An axis of expected codes goes this far beyond the whole codes on either side of them.
+_CODE_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,17 @@ class Ruler:
     positions: np.ndarray
     categories: pd.Index | None = None
     zone: tzinfo | None = None
+    code_names: list[Any] | None = None
 
     def mark(self, axis: Axis) -> None:
         """Give an axis its name and ticks."""
         keep_plain(axis.set_label_text(self.name))
         if self.categories is not None:
             _mark_categories(axis, self.categories)
+        elif self.code_names is not None and np.isfinite(self.positions).any():
+            name_codes(axis, self.code_names)
+            first, last = np.floor(np.nanmin(self.positions)), np.ceil(np.nanmax(self.positions))
+            axis.axes.set_xlim(first - _CODE_MARGIN, last + _CODE_MARGIN)
         elif self.zone is not None:
             axis.axis_date(self.zone)
             locator = mdates.AutoDateLocator(self.zone, minticks=3, maxticks=8)

@@ -13,7 +13,9 @@ from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.utils.labels.align import Dims, as_labels
 from pymc_surprisal.utils.labels.time_order import holds_dates
 
-_TIME = re.compile(r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)")
+_TIME = re.compile(
+    r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)(?!dim_\d+$)"
+)
 _MOST_NAMES = 40
 # The range of the medians that makes an axis of them, as a share of an interval's width.
 _LEAST_RANGE_OF_MEDIANS = 0.25
@@ -51,14 +53,13 @@ def x_for_residuals(selection: Selection, settings: Settings) -> XValues:
     if settings.bandwidth is None and selection.has("fitted") and selection.has_data:
         fitted = selection.whole[f"{selection.name}_fitted"].variable
         if _has_range(fitted.values, selection):
-            code = "code of " if outcome_kinds.is_nominal(selection) else ""
-            return XValues(f"expected {code}{selection.name}", *as_labels(fitted), "expected")
+            return _along_expected(selection, fitted)
     return along_dim(selection, selection.dims or selection.all_dims)
 
 
 def _from_model(selection: Selection, settings: Settings) -> XValues | None:
     """Make an x of the expected values or, for categories, of the observed one's probability."""
-    name, expected = selection.name, outcome_kinds.expected_variable(selection)
+    expected = outcome_kinds.expected_variable(selection)
     is_binary = outcome_kinds.is_binary(selection)
     if is_binary or selection.categories is not None or outcome_kinds.is_nominal(selection):
         has_mean = expected is not None and selection.has("expected_mean")
@@ -66,9 +67,17 @@ def _from_model(selection: Selection, settings: Settings) -> XValues | None:
         if probability is not None:
             label = "probability of what was observed"
             return XValues(label, *as_labels(probability), "probability")
-    if expected is None:
-        return None
-    return XValues(f"expected {name}", *as_labels(expected), "expected")
+    return None if expected is None else _along_expected(selection, expected)
+
+
+def _along_expected(selection: Selection, expected: xr.Variable) -> XValues:
+    """Make an x of expected values, in the words of the outcome's categories if it has any."""
+    name, categories = f"expected {selection.name}", selection.categories
+    if categories is not None and len(categories) == 2:
+        name, categories = f"probability that {selection.name} is {categories[1]}", None
+    elif outcome_kinds.is_nominal(selection):
+        name, categories = f"expected code of {selection.name}", None
+    return XValues(name, *as_labels(expected), "expected", categories)
 
 
 def _is_best_against_model(selection: Selection, settings: Settings) -> bool:
@@ -137,7 +146,7 @@ def _expects_variety(selection: Selection) -> bool:
 
 def _follows_predictors(expected: xr.Variable, selection: Selection) -> bool:
     """Tell whether means vary, other than by moving against their own observations."""
-    pairs = np.array([selection._in_rows(expected).ravel(), selection.observed().ravel()], float)
+    pairs = np.array([selection.in_rows(expected).ravel(), selection.observed().ravel()], float)
     means, observed = pairs[:, np.isfinite(pairs).all(axis=0)]
     if not _has_range(means, selection):
         return False

@@ -14,7 +14,7 @@ from pymc_surprisal.plots.views.tail_curves import fits_by_group, selected_group
 from pymc_surprisal.results.schema import read_settings
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.results.settings import Settings
-from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS, fraction_for, robust_fraction
+from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS, fraction_for
 
 _FRACTIONS = (0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
 
@@ -59,11 +59,19 @@ def sweep_fractions(scores: xr.Dataset, selections: list[Selection]) -> list[Swe
             warnings.simplefilter("ignore", SurprisalWarning)
             refitted = rescore(scores, tail_fraction=fraction, ci_prob=None)
         for number, selection in enumerate(selections):
+            if fraction is KEEP and _has_two_fractions(scores, selection, settings):
+                continue
             at = fraction if isinstance(fraction, float) else currents[number]
             fits[number][at] = fits_by_group(refitted, selection.name)
             anomaly = refitted[f"{selection.name}_anomaly"].variable
             flags[number][at] = selection.spread(anomaly, selection.dims).ravel()
     return [_collect(scores, *each) for each in zip(selections, currents, fits, flags, strict=True)]
+
+
+def _has_two_fractions(scores: xr.Dataset, selection: Selection, settings: Settings) -> bool:
+    """Tell whether some groups have the default fraction of "gpd", and others that of "robust"."""
+    methods = set(fits_by_group(scores, selection.name)["tail"])
+    return settings.tail_fraction is None and methods >= DEFAULT_FRACTIONS.keys()
 
 
 def _current_fraction(scores: xr.Dataset, selection: Selection, settings: Settings) -> float:
@@ -75,7 +83,7 @@ def _current_fraction(scores: xr.Dataset, selection: Selection, settings: Settin
         return fraction_for("robust" if is_robust else "gpd", settings.tail_fraction)
     method = fits["tail"].mode()[0]
     if method == "robust" and settings.tail_fraction is None:
-        return robust_fraction(fits["n"].median())
+        return float(fits.loc[fits["tail"] == method, "share"].median())
     return fraction_for(method, settings.tail_fraction)
 
 

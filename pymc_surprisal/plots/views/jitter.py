@@ -3,7 +3,7 @@
 import numpy as np
 
 # How far a point may move either way, as a share of the distance to the next row or column.
-_SHIFT = 0.3
+_SHIFT, _BINARY_SHIFT = 0.3, 0.2
 # How far it may move at least, where x is a quantity, as a share of the range of x.
 _LEAST_SHIFT = 0.012
 # Points hide each other if they fall in the same of this many columns of the axes.
@@ -22,7 +22,8 @@ def jitter_rows(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     spots = np.unique(column + (_COLUMNS + 1) * y[shown]).size
     if spots >= (1 - _MOST_HIDDEN) * shown.sum():
         return y
-    return y + np.random.default_rng(0).uniform(-_SHIFT, _SHIFT, y.shape)
+    shift = _SHIFT if np.ptp(y[shown]) > 1 else _BINARY_SHIFT
+    return y + np.random.default_rng(0).uniform(-shift, shift, y.shape)
 
 
 def forms_columns(x: np.ndarray) -> bool:

@@ -12,6 +12,8 @@ _FEWEST_TO_SMOOTH, _FEWEST_IN_GROUP = 20, 4
 # Residuals count as if they were no further from their median than this many robust sds.
 _FURTHEST = 4
 _KNOTS = 200
+# The kernel's sd spans at least this many residuals, unless that is more than this share of them.
+_NARROWEST_KERNEL, _WIDEST_SHARE = 12, 0.2
 
 
 class LevelAndSpread(NamedTuple):
@@ -34,8 +36,8 @@ def smooth_along(x: np.ndarray, residuals: np.ndarray) -> LevelAndSpread:
     knot = ((rankdata(x) - 1) * _KNOTS / x.size).astype(int)
     sums = _sums(knot, x, residuals)
     # As usual for a kernel, its share of the sample shrinks with the fifth root of the size.
-    width = _KNOTS * x.size**-0.2 / 4
-    smoothed = gaussian_filter1d(sums, width, axis=1, mode="constant")
+    share = max(x.size**-0.2 / 4, min(_NARROWEST_KERNEL / x.size, _WIDEST_SHARE))
+    smoothed = gaussian_filter1d(sums, _KNOTS * share, axis=1, mode="constant")
     return _from_sums(smoothed[:, sums[0] > 0])
 
 

@@ -129,7 +129,7 @@ def _expected_rows(selection: Selection) -> np.ndarray:
     """Return the expected values and their limits, as an array (3, score, component)."""
     expected = selection.expected()
     if (middle := outcome_kinds.expected_variable(selection)) is not None:
-        expected[0] = selection._in_rows(middle)
+        expected[0] = selection.in_rows(middle)
     if outcome_kinds.is_coarse(selection):
         # The limits belong to the interval, and so do the points that are jittered around them.
         expected[1] -= 0.5

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.aliases import Tail
 from pymc_surprisal.api.tail_prob import tail_prob
-from pymc_surprisal.results.schema import group_keys, read_settings, reference_surprisals, tail_fits
+from pymc_surprisal.results.assemble import _are_counts as are_counts
+from pymc_surprisal.results.schema import group_keys, read_settings, tail_fits, tail_surprisals
 from pymc_surprisal.results.selection import Selection
-from pymc_surprisal.stats.tails.defaults import DEFAULT_FRACTIONS
+from pymc_surprisal.results.settings import Settings
+from pymc_surprisal.stats.tails.auto import TailRequest, choose_methods
+from pymc_surprisal.stats.tails.excesses import Sample, relative_rounding
 from pymc_surprisal.stats.tails.gpd_mle import survival
+from pymc_surprisal.stats.tails.sides import outwards
 
 # Where a curve is evaluated, as shares of its length: dense enough on a linear and a log axis.
 _GRID = np.linspace(0, 1, 301)[1:] ** 4
@@ -30,7 +32,9 @@ class Survival:
     fit : Series
         Its row of ``tail_fits``.
     rows : ndarray
-        Its selected scores that have a finite surprisal.
+        Its selected scores that have a finite surprisal, and with a ``side`` lie on it.
+    total : int
+        How many there are on both sides.
     surprisal : ndarray
         The sample in ascending order: the reference's, or else that of ``rows``. It goes on past
         the end of a reference as far as the new observations do.
@@ -42,6 +46,7 @@ class Survival:
     group: str
     fit: pd.Series
     rows: np.ndarray
+    total: int
     surprisal: np.ndarray
     empirical: np.ndarray
     fitted: np.ndarray
@@ -78,26 +83,39 @@ def fits_by_group(scores: xr.Dataset, name: str) -> pd.DataFrame:
     return fits if fits.index.name else fits.set_axis([""])
 
 
+def judged_surprisals(scores: xr.Dataset, selection: Selection) -> np.ndarray:
+    """Return the selected surprisals on the scale of the tail's threshold: -inf off a ``side``."""
+    surprisal = tail_surprisals(scores, selection.name).variable
+    return selection.spread(surprisal, selection.dims).ravel()
+
+
 def survivals(scores: xr.Dataset, selection: Selection) -> Iterator[Survival]:
     """Compute the curves of each group that has something to draw."""
     fits = fits_by_group(scores, selection.name)
-    surprisal, prob = selection.field("surprisal"), selection.field("tail_prob")
+    surprisal, prob = judged_surprisals(scores, selection), selection.field("tail_prob")
     reference = _reference_by_group(scores, selection.name)
-    fraction = read_settings(scores).tail_fraction
-    for group, rows in selected_groups(scores, selection).items():
-        rows = rows[np.isfinite(surprisal[rows])]
+    settings = read_settings(scores)
+    counts = are_counts(selection.whole.get(selection.name), settings)
+    for group, members in selected_groups(scores, selection).items():
+        total = np.count_nonzero(surprisal[members] < np.inf)
+        rows = members[np.isfinite(surprisal[members])]
         rows = rows[np.argsort(surprisal[rows])]
-        fit = fits.loc[group]
-        if group in reference:
-            curves = _of_reference(reference[group], surprisal[rows], fit["tail"], fraction)
+        fit, at = fits.loc[group], surprisal[rows]
+        if group in reference and np.isfinite(reference[group]).any():
+            at, empirical = _reference_curve(reference[group].values, at)
+            fitted = _reference_tail(reference[group], at, fit, settings, counts)
         elif rows.size:
-            curves = surprisal[rows], tail_prob(surprisal[rows], tail="empirical"), prob[rows]
+            empirical, fitted = _share_at_least(at, total), prob[rows]
         else:
             continue
-        at, empirical, fitted = curves
         # An empirical tail would only be compared with itself, and a GPD starts at its threshold.
         unfitted = (fit["tail"] == "empirical") | (at <= fit["threshold"])
-        yield Survival(group, fit, rows, at, empirical, np.where(unfitted, np.nan, fitted))
+        yield Survival(group, fit, rows, total, at, empirical, np.where(unfitted, np.nan, fitted))
+
+
+def _share_at_least(sample: np.ndarray, total: int) -> np.ndarray:
+    """Return the share of ``total`` observations at or above each value. The rest lie lower."""
+    return tail_prob(sample, tail="empirical") * (sample.size / total)
 
 
 def _members(keys: np.ndarray) -> dict[str, np.ndarray]:
@@ -106,33 +124,39 @@ def _members(keys: np.ndarray) -> dict[str, np.ndarray]:
 
 def _reference_by_group(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
     """Split the reference's surprisals by group. Empty without a reference."""
-    reference = reference_surprisals(scores, name)
-    if reference is None:
+    if not read_settings(scores).referenced:
         return {}
+    reference = tail_surprisals(scores, name, of_reference=True)
     if "group" not in reference.coords:
         return {"": reference}
     members = _members(reference["group"].values)
     return {group: reference[where] for group, where in members.items()}
 
 
-def _of_reference(
-    reference: xr.DataArray, new: np.ndarray, method: str, fraction: float | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Evaluate a reference's tail: the surprisals, their empirical shares and their probabilities.
+def _reference_curve(reference: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a reference's ordered surprisals and their shares, with NaN on to the last new one."""
+    sample = np.sort(reference[np.isfinite(reference)])
+    beyond = sample[-1] + (new.max(initial=sample[-1]) - sample[-1]) * _GRID
+    empirical = np.append(_share_at_least(sample, reference.size), np.full(beyond.size, np.nan))
+    return np.append(sample, beyond.astype(sample.dtype)), empirical
 
-    The scores store the probabilities of the new observations only.
-    """
-    sample = np.sort(reference.values)
-    overshoot = new.max(initial=sample[-1]) - sample[-1]
-    beyond = sample[-1] + overshoot * _GRID
-    at = np.append(sample, beyond.astype(sample.dtype))
-    empirical = np.append(tail_prob(sample, tail="empirical"), np.full(beyond.size, np.nan))
-    if method not in DEFAULT_FRACTIONS:
-        return at, empirical, np.full(at.size, np.nan)
-    if method == "gpd" and "left_out" in reference.coords:
-        sample = reference.values[~reference["left_out"].values.astype(bool)]
-    return (
-        at,
-        empirical,
-        tail_prob(at, tail=cast(Tail, method), tail_fraction=fraction, reference=sample),
-    )
+
+def _reference_tail(
+    reference: xr.DataArray, at: np.ndarray, fit: pd.Series, settings: Settings, counts: bool | None
+) -> np.ndarray:
+    """Evaluate a reference's tail, of which the scores store only the new observations' p."""
+    if fit["tail"] == "gpd":
+        excess = np.maximum(at - fit["threshold"], 0, dtype=float)
+        return fit["share"] * survival(excess, fit["scale"], fit["shape"])
+    if fit["tail"] != "robust":
+        return np.full(at.size, np.nan)
+    # An average over many GPDs has no parameters to store, so it is learned again.
+    values, outward = reference.values.astype(float), None
+    if settings.side is not None:
+        outward = outwards(reference["inner_residual"].values, settings.side)
+        values[outward <= 0] = at[0]
+    rounding = relative_rounding(reference.dtype)
+    sample = Sample(values, rounding, is_reference=True, counts=counts, outward=outward)
+    request = TailRequest("the reference", xr.DataArray, "robust", settings.tail_fraction)
+    tail = choose_methods({None: sample}, request)[0][None].robust
+    return np.full(at.size, np.nan) if tail is None else tail.prob(at.astype(float))

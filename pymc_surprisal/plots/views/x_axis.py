@@ -1,6 +1,6 @@
 """Match the ``x`` of a plot with the observations, and place them along it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -20,12 +20,16 @@ X: TypeAlias = str | Column
 
 @dataclass(frozen=True)
 class XValues:
-    """What runs along the horizontal axis: ``values[where]`` is its value at each observation."""
+    """What runs along the horizontal axis: ``values[where]`` is its value at each observation.
+
+    Where the values are means of an ordinal outcome's codes, ``code_names`` are its categories.
+    """
 
     name: str
     values: pd.Index
     where: xr.Variable
     kind: Literal["covariate", "dim", "expected", "probability"] = "covariate"
+    code_names: list[Any] | None = None
 
 
 def along_dim(selection: Selection, dims: Dims) -> XValues:
@@ -62,7 +66,7 @@ def place(selection: Selection, x: XValues) -> tuple[Ruler, np.ndarray]:
     where = selection.spread(x.where, selection.all_dims)
     # Only the selected labels make up the axis, in the order in which they were selected.
     used = selection.narrow(x.where).values.ravel()
-    ruler = ruler_for(x.name, x.values[used])
+    ruler = replace(ruler_for(x.name, x.values[used]), code_names=x.code_names)
     positions = np.empty(len(x.values))
     positions[used] = ruler.positions
     flagged = selection.field("anomaly")
