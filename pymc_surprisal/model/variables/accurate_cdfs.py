@@ -1,7 +1,8 @@
-"""Give accurate tails to the laws that are censored or truncated.
+"""Give accurate tails to the distributions that are censored or truncated.
 
 Some of PyMC's CDFs cancel to zero far out, and in PyMC 5 those of Wald and DiscreteUniform are
 wrong. Only our copy of the graph changes: its operations get a subclass with other tails.
+These give values; their gradients may be NaN, so a sampler is never handed them.
 """
 
 from collections.abc import Callable
@@ -42,6 +43,14 @@ def with_accurate_tails(rv: Variable) -> Variable:
     return substitute([rv], {}, _swapped)[0]
 
 
+def log_tails(rv: Variable, value: Variable) -> Tails:
+    """Return the logs of P(Y <= value) and P(Y > value), accurate where PyMC's are not."""
+    op = op_of(rv)
+    if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
+        return log_tails(compat.inlined(rv.owner, rv.owner.inputs)[rv.index], value)
+    return _of(substitute([rv], {}, _swapped)[0], value)
+
+
 class _OwnTails:
     """Comes first among the bases of an operation, so that PyMC asks it for the tails."""
 
@@ -57,13 +66,15 @@ def _upper_tail(op: Any, value: Variable, *inputs: Variable, **_: Any) -> Variab
 
 
 def _swapped(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Rebuild a node with accurate tails, if we have them. A rule for ``substitute``."""
     if (op := _with_own_tails(node.op)) is node.op:
         return None
     return Apply(op, inputs, [output.clone() for output in node.outputs]).outputs
 
 
 def _with_own_tails(op: Any) -> Any:
-    if isinstance(op, _OwnTails) or not isinstance(op, (MixtureRV, TruncatedRV, *_LAWS)):
+    """Return a copy of the operation that is also an ``_OwnTails``, or else the operation."""
+    if isinstance(op, _OwnTails) or not isinstance(op, (MixtureRV, TruncatedRV, *_DISTRIBUTIONS)):
         return op
     kind: Any = type(op)
     own: Any = object.__new__(_subclass(kind))
@@ -79,6 +90,7 @@ def _subclass(kind: type) -> type:
 
 
 def _tails(op: Any, value: Variable, inputs: tuple[Variable, ...]) -> Tails:
+    """Return the tails of a node, whose inputs are a generator, a size and then its parameters."""
     value = value.astype("float64")
     if isinstance(op, MixtureRV):
         return _mixture(value, *inputs[1:])
@@ -86,7 +98,7 @@ def _tails(op: Any, value: Variable, inputs: tuple[Variable, ...]) -> Tails:
         return _truncated(
             value, op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:]
         )
-    dist, positive = next(entry for kind, entry in _LAWS.items() if isinstance(op, kind))
+    dist, positive = next(entry for kind, entry in _DISTRIBUTIONS.items() if isinstance(op, kind))
     parameters = [parameter.astype("float64") for parameter in inputs[2:]]
     conditions = [parameters[position] > 0 for position in positive]
     below, above = (
@@ -106,7 +118,7 @@ def _from_one_tail(is_upper: Variable, tail: Variable) -> Tails:
 
 
 def _from_the_smaller(below: Variable, above: Variable) -> Tails:
-    """The larger tail has lost the digits that tell it from one."""
+    """Derive the larger tail from the smaller, as it has lost the digits that tell it from one."""
     return _from_one_tail(above < below, pt.minimum(below, above))
 
 
@@ -121,13 +133,14 @@ def _mixture(value: Variable, weights: Variable, *components: Variable) -> Tails
 
 def _truncated(value: Variable, base: Variable, lower: Variable, upper: Variable) -> Tails:
     start = lower - 1 if "int" in base.dtype else lower
-    observations = pt.broadcast_arrays(start, pt.clip(value, start, upper), upper)
-    first, middle, last = (_at_any_value(base, point) for point in observations)
+    limits = pt.broadcast_arrays(start, pt.clip(value, start, upper), upper)
+    first, middle, last = (_at_any_value(base, limit) for limit in limits)
     whole = _between(first, last)
     return _from_the_smaller(_between(first, middle) - whole, _between(middle, last) - whole)
 
 
 def _at_any_value(rv: Variable, value: Variable) -> Tails:
+    """Return the tails at a value that may be infinite."""
     at_infinity = _from_one_tail(value > 0, pt.as_tensor(-np.inf))
     below, above = (
         pt.switch(pt.isinf(value), limit, tail)
@@ -137,6 +150,7 @@ def _at_any_value(rv: Variable, value: Variable) -> Tails:
 
 
 def _between(start: Tails, end: Tails) -> Variable:
+    """Return the log of the mass between two values, from their tails on the thinner side."""
     is_high = start[1] < start[0]
     more, less = pt.switch(is_high, start[1], end[0]), pt.switch(is_high, end[1], start[0])
     return pt.switch(more > less, more + pt.log1mexp(less - more), -np.inf)
@@ -163,7 +177,10 @@ def _student(value: Variable, nu: Variable, mu: Variable, sigma: Variable) -> Ta
 def _skew_student(
     value: Variable, a: Variable, b: Variable, mu: Variable, sigma: Variable
 ) -> Tails:
-    """A tail is the incomplete beta function at x = (1 - |t| / sqrt(a + b + t^2)) / 2."""
+    """Return the tails, from the incomplete beta function at (1 - |t| / sqrt(a + b + t^2)) / 2.
+
+    Where that underflows, the leading terms of its series take over.
+    """
     t = (value - mu) / sigma
     near, far = pt.switch(t > 0, b, a), pt.switch(t > 0, a, b)
     log_ratio = 2 * pt.log(abs(t)) - pt.log(a + b)
@@ -199,8 +216,8 @@ def _discrete_uniform(value: Variable, lower: Variable, upper: Variable) -> Tail
     return pt.log(share), pt.log1p(-share)
 
 
-# Each law's tails, and the positions of the parameters that have to be positive.
-_LAWS: dict[type, tuple[Callable[..., Tails], list[int]]] = {
+# Each distribution's tails, and the positions of the parameters that have to be positive.
+_DISTRIBUTIONS: dict[type, tuple[Callable[..., Tails], list[int]]] = {
     pm.Cauchy: (_cauchy, [1]),
     pm.HalfCauchy: (_half_cauchy, [-1]),
     pm.StudentT: (_student, [0, 2]),
