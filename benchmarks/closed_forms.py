@@ -1,15 +1,18 @@
 """Regressions whose refits need no sampler, for refit's own search to work on.
 
-The Normal one is exact under a flat prior. The Poisson one takes its posterior for Normal.
+The Normal one is exact under a flat prior, but for a faint ridge that keeps an emptied cell's mean
+finite. The Poisson one takes its posterior for Normal, and is approximate for a kept observation.
 """
 
 import numpy as np
 from scipy import special, stats
 
-from pymc_surprisal.refitting.search.readmit import grown
+from pymc_surprisal.refitting.search.readmit import checked, grown
+from pymc_surprisal.refitting.search.strategy import LARGEST_RANDOM_START
 from pymc_surprisal.refitting.search.trim import Mode, best_mode, lowest, stratum_of
 
 DRAWS = 200
+RIDGE = 1e-4
 _NODES, _WEIGHTS = special.roots_hermitenorm(15)
 
 
@@ -21,9 +24,9 @@ class NormalRegression:
 
     def _fit(self, kept):
         x, y = self.design[kept], self.y[kept]
-        inverse = np.linalg.pinv(x.T @ x)
+        inverse = np.linalg.inv(x.T @ x + RIDGE * np.eye(x.shape[1]))
         beta = inverse @ x.T @ y
-        return beta, inverse, np.sum((y - x @ beta) ** 2)
+        return beta, inverse, np.sum((y - x @ beta) ** 2) + RIDGE * beta @ beta
 
     def log_likelihood(self):
         beta, inverse, squares = self._fit(slice(None))
@@ -38,7 +41,7 @@ class NormalRegression:
         return Mode(beta, surprisals - self._entropy, 0)
 
     def predictive(self, kept):
-        """The degrees of freedom, centre and scale of each point, given the other kept ones."""
+        """Each observation's degrees of freedom, centre and scale, given the other kept ones."""
         beta, inverse, squares = self._fit(kept)
         residual = self.y - self.design @ beta
         leverage = np.einsum("ij,jk,ik->i", self.design, inverse, self.design)
@@ -50,6 +53,12 @@ class NormalRegression:
     def tail_probs(self, kept, carefully):
         nu, centre, scale = self.predictive(kept)
         return 2 * special.stdtr(nu, -np.abs(self.y - centre) / scale)[~kept]
+
+    def excesses(self, kept):
+        nu, centre, scale = self.predictive(kept)
+        standard = (self.y - centre) / scale
+        mean = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
+        return (nu + 1) / 2 * (np.log1p(standard**2 / nu) - mean)
 
 
 class PoissonRegression:
@@ -81,23 +90,40 @@ class PoissonRegression:
         return Mode(beta, -self._log_mass(self.design @ beta) - self._entropy, beta @ beta / 18)
 
     def predictive(self, kept):
-        """The mean and sd of each point's log rate, given the kept ones."""
+        """The mean and sd of each observation's log rate, given the kept ones."""
         beta, inverse = self._fit(kept)
         variance = np.einsum("ij,jk,ik->i", self.design, inverse, self.design)
         return self.design @ beta, np.sqrt(variance)
 
-    def tail_probs(self, kept, carefully):
-        mean, sd = (each[~kept, None, None] for each in self.predictive(kept))
+    def _masses(self, kept, chosen):
+        """The predictive mass of each count, as (chosen observations, counts)."""
+        mean, sd = (each[chosen, None, None] for each in self.predictive(kept))
         counts, log_rate = np.arange(self.y.max() + 60)[:, None], mean + sd * _NODES
         log_mass = counts * log_rate - np.exp(log_rate) - special.gammaln(counts + 1)
-        mass = np.exp(log_mass) @ _WEIGHTS / _WEIGHTS.sum()
+        return np.exp(log_mass) @ _WEIGHTS / _WEIGHTS.sum()
+
+    def tail_probs(self, kept, carefully):
+        mass = self._masses(kept, ~kept)
         own = mass[np.arange(len(mass)), self.y[~kept], None]
-        return 1 - (mass * (mass > own)).sum(axis=1)
+        return (mass * (mass <= own)).sum(axis=1)
+
+    def excesses(self, kept):
+        mean, sd = self.predictive(kept)
+        # A kept count's squared residual, had it been left out, is larger by 1 / (1 - leverage).
+        leverage = np.minimum(sd**2 * np.exp(mean), 0.9)
+        deviance = stats.poisson.logpmf(self.y, self.y) - self._log_mass(mean)
+        excess = deviance / (1 - leverage) - 0.5
+        mass = self._masses(kept, ~kept)
+        own = mass[np.arange(len(mass)), self.y[~kept]].clip(1e-300)
+        excess[~kept] = -np.log(own) - special.entr(mass).sum(axis=1)
+        return excess
 
 
-def search(regression, rng):
-    """Return which points are kept."""
+def search(regression, rng, check=True):
+    """Return which observations are kept. Without ``check``, stop once the core has grown."""
     n = len(regression.y)
     strata = [stratum_of(slice(0, n), regression.y[:, None], regression.n_least, 0)]
-    mode = best_mode(regression, strata, rng, lambda done: None)
-    return grown(regression, lowest(mode.surprisals, strata), lambda done: None)
+    starts = rng if regression.n_least <= LARGEST_RANDOM_START else None
+    mode = best_mode(regression, strata, starts, lambda done: None)
+    kept = grown(regression, lowest(mode.surprisals, strata))
+    return checked(regression, kept) if check else kept

@@ -1,22 +1,35 @@
-"""From the user's ``leave_out`` to a mask for each variable. Nothing is matched by guess."""
+"""Turn the user's ``leave_out`` into a mask for each variable. Nothing is matched by guess."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_surprisal.aliases import Column, Scores
 from pymc_surprisal.messages import listing
+from pymc_surprisal.model.bambi.row_labels import with_frame_index
 from pymc_surprisal.refitting.responses import Masks, Response
 from pymc_surprisal.results.schema import scored_names
 from pymc_surprisal.utils.labels.align import Matcher
 
+LeaveOut: TypeAlias = Scores | Column | pd.DataFrame | Mapping[str, Column | pd.DataFrame]
 
-def masks_from(leave_out: Any, responses: Sequence[Response], others: Sequence[str]) -> Masks:
-    """Read ``leave_out``. ``others`` are the observed variables that ``var_names`` passed over."""
+
+def masks_from(
+    leave_out: LeaveOut,
+    responses: Sequence[Response],
+    others: Sequence[str],
+    frame: pd.DataFrame | None = None,
+) -> Masks:
+    """Read ``leave_out``.
+
+    ``others`` are the observed variables that ``var_names`` passed over, and ``frame`` has the
+    fitted rows of a Bambi model, against whose index a Series is matched.
+    """
     given = _by_variable(leave_out, responses, others)
-    masks = {each.name: _mask(given[each.name], each) for each in responses if each.name in given}
+    masks = {x.name: _mask(given[x.name], x, frame) for x in responses if x.name in given}
     _refuse_to_leave_nothing(masks, responses, has_others=bool(others))
     return masks
 
@@ -61,7 +74,7 @@ def _flags(
 
 
 def _require_same_data(scored: xr.DataArray, response: Response) -> None:
-    """Scores of other data may well have the same labels, as when both are 0, 1, 2 and so on."""
+    """Refuse scores of other data, which may have the same labels, such as 0, 1, 2."""
     fitted = response.labels.observed.rename(response.name)
     if set(scored.dims) != set(fitted.dims):
         raise ValueError(
@@ -77,15 +90,18 @@ def _require_same_data(scored: xr.DataArray, response: Response) -> None:
         )
 
 
-def _mask(given: Any, response: Response) -> np.ndarray:
-    like = response.label(response.present).rename(response.name)
+def _mask(given: Any, response: Response, frame: pd.DataFrame | None) -> np.ndarray:
+    """Lay one variable's booleans out as ``response.present``."""
+    like = with_frame_index(response.label(response.present).rename(response.name), frame)
     if isinstance(given, pd.DataFrame) and {x.name for x in given.axes} == set(like.dims):
         given = xr.DataArray(given)
     if isinstance(given, pd.Series) and like.ndim > 1 and set(given.index.names) == set(like.dims):
         given = given.to_xarray()
     values = _booleans(given, response.name).ravel()
     places = _places(given, like)
-    if n_unknown := np.count_nonzero(np.delete(values, places)):
+    n_unknown = np.count_nonzero(np.delete(values, places))
+    # A row that Bambi's dropna has dropped is left out already.
+    if n_unknown and not (frame is not None and isinstance(given, pd.Series)):
         raise ValueError(
             f"leave_out is True at {n_unknown:,} labels that {response.name!r} does not have. "
             "Give it the labels of the fitted observations."

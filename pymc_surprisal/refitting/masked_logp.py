@@ -1,19 +1,23 @@
 """The log-likelihood of one variable when some of its observations count as missing."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import explicit_graph_inputs
 
+from pymc_surprisal.graph.dry_run import run_dry
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
+from pymc_surprisal.model.likelihood.parameter_checks import with_pointwise_checks
 from pymc_surprisal.model.likelihood.timeseries import filters_gaps
 from pymc_surprisal.model.variables.extras_ops import is_from_extras
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.value_graph import shape_of
+from pymc_surprisal.refitting.donors import with_donors
 from pymc_surprisal.refitting.responses import Response
 
 _ANY_INTEGER = 2**52
@@ -21,10 +25,11 @@ _ANY_INTEGER = 2**52
 
 @dataclass(frozen=True)
 class Term:
-    """Graphs of a ``ValueGraphs``'s inputs, in which the mask is data that can be changed."""
+    """One variable's masked log-likelihood, as graphs of the inputs of a ``ValueGraphs``."""
 
     total: Variable
-    kept: SharedVariable
+    kept: Variable
+    """The mask of the observations that count: a constant, or a shared variable."""
     pointwise: Variable | None = None
     """The log-density of each observation, kept or not, if they are independent."""
     imputed: Variable | None = None
@@ -32,17 +37,28 @@ class Term:
     imputed_start: np.ndarray | None = None
 
 
-def term_of(response: Response, room: np.ndarray) -> Term:
-    """Build the log-likelihood without ``room``. Any part of that may be put back later."""
-    kept = pytensor.shared(np.asarray(~room), f"{response.name}_kept", shape=room.shape)
+def term_of(
+    response: Response, left_out: np.ndarray, example: Mapping[str, np.ndarray], changeable: bool
+) -> Term:
+    """Return the log-likelihood with the observations in ``left_out`` treated as missing.
+
+    If ``changeable``, the mask is a shared variable, so the search can restore any of them without
+    recompiling. ``example`` has a value for each free variable, from which shapes are learned.
+    """
+    mask = np.asarray(~left_out)
+    kept = pytensor.shared(mask, shape=mask.shape) if changeable else pt.constant(mask)
     if (vector := response.vector) is not None:
+        mean = pt.broadcast_to(vector.mean, mask.shape)
+        vector = replace(vector, mean=with_donors(mean, kept, _inputs_at(mean, example)))
         joint = vector.restricted(kept).joint()
         return Term(pm.logp(joint, response.observed.completed[kept.nonzero()]), kept)
     if filters_gaps(response.distribution):
         return _filtered(response, kept)
     if response.is_series:
-        return _series(response, kept, room)
-    return _independent(response, kept)
+        return _series(response, kept, left_out)
+    if not (changeable or mask[response.present].any() or response.observed.missing.any()):
+        return Term(pt.zeros(()), kept)  # There is no donor.
+    return _independent(response, kept, example)
 
 
 def free_stand_in(response: Response, like: np.ndarray) -> Variable:
@@ -56,16 +72,24 @@ def free_stand_in(response: Response, like: np.ndarray) -> Variable:
     return pm.DiscreteUniform.dist(-_ANY_INTEGER, _ANY_INTEGER, shape=like.shape)
 
 
-def _independent(response: Response, kept: SharedVariable) -> Term:
+def _independent(response: Response, kept: Variable, example: Mapping[str, np.ndarray]) -> Term:
+    """Sum the kept terms. The others have no say, not by their parameter checks either."""
     density, observed = response.pointwise, response.observed
     [logp] = substitute([density.logp], {density.value: observed.completed})
+    inputs = _inputs_at(logp, example)
+    logp = with_pointwise_checks(logp, density.value, run_dry([logp], inputs, inputs), -np.inf)
     # Where PyMC has not split the gaps off, their imputed values get their density here.
     counted = kept if observed.kept is None else kept & density.present
-    return Term(pt.switch(counted, logp, 0).sum(), kept, pointwise=logp)
+    total = pt.switch(counted, with_donors(logp, counted, inputs), 0).sum()
+    return Term(total, kept, pointwise=logp)
 
 
-def _filtered(response: Response, kept: SharedVariable) -> Term:
-    """A Kalman filter reads the data's container for itself, and skips the steps that are NaN."""
+def _inputs_at(graph: Variable, example: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+    return {x: example[x.name] for x in explicit_graph_inputs(graph)}
+
+
+def _filtered(response: Response, kept: Variable) -> Term:
+    """Hand a Kalman filter NaN for the left-out steps, which it skips. It reads the data itself."""
     data = response.data
     if not depends_on(response.distribution, data):
         raise ValueError(
@@ -77,11 +101,12 @@ def _filtered(response: Response, kept: SharedVariable) -> Term:
     return Term(pm.logp(rv, data, warn_rvs=False).sum(), kept)
 
 
-def _series(response: Response, kept: SharedVariable, room: np.ndarray) -> Term:
+def _series(response: Response, kept: Variable, left_out: np.ndarray) -> Term:
+    """Impute the left-out steps, since each is the past of the next."""
     observed = response.observed
-    event_axes = (..., *[None] * (observed.missing.ndim - room.ndim))
-    places = np.broadcast_to(room[event_axes], observed.missing.shape).nonzero()
-    start, is_kept = observed.filled[places], kept[places[: room.ndim]]
+    event_axes = (..., *[None] * (observed.missing.ndim - left_out.ndim))
+    places = np.broadcast_to(left_out[event_axes], observed.missing.shape).nonzero()
+    start, is_kept = observed.filled[places], kept[places[: left_out.ndim]]
     imputed = pt.TensorType(start.dtype.name, start.shape)(imputed_name(response.name))
     value = pt.set_subtensor(observed.completed[places], pt.switch(is_kept, start, imputed))
     # While an observation is kept, its stand-in has no part in the model but must stay nearby.
@@ -91,6 +116,7 @@ def _series(response: Response, kept: SharedVariable, room: np.ndarray) -> Term:
 
 
 def _typical_step(response: Response) -> float:
+    """Return the median size of the series' changes, as a scale for its stand-ins."""
     data = response.observed.data.transpose(response.observed.axes)
     steps = np.abs(np.diff(data, axis=response.present.ndim - 1))
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0

@@ -1,7 +1,8 @@
 """A copy of the user's model in which some observations are missing.
 
 The copy shares the graphs that stay as they are, and changes none of them. Each variable that loses
-observations becomes a Potential, which every sampler understands.
+observations becomes a Potential, which every sampler understands. PyMC's own way to edit a model,
+``fgraph_from_model``, cannot serve: it refuses a model in which any variable has an ``initval``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,7 +28,7 @@ class _Gaps(NamedTuple):
 
 
 class _Model(pm.Model):
-    """PyMC leaves named dims in a Potential, where they have no gradient and rule out NUTS."""
+    """Lowers named dims. PyMC leaves them in a Potential, where they have no gradient."""
 
     def logp(self, *args: Any, **kwargs: Any) -> Any:
         logp = super().logp(*args, **kwargs)
@@ -43,33 +44,39 @@ class Masked:
     terms: Mapping[str, Term]
 
 
-def masked_model(model: Any, responses: Sequence[Response], masks: Masks) -> Masked:
-    """Copy the model, with the masked observations left out."""
+def masked_model(
+    model: pm.Model, responses: Sequence[Response], masks: Masks, *, changeable: bool = False
+) -> Masked:
+    """Copy the model, with the masked observations left out. See ``term_of`` for ``changeable``."""
     changed = [each for each in responses if np.any(masks.get(each.name, False))]
-    gaps = _imputed_jointly(model, changed)
+    start = make_initial_point_fn(model=model, return_transformed=False)(0) if changed else {}
+    gaps = _imputed_jointly(model, changed, start)
     copy = _copied(model, [each.rv for each in changed], gaps)
-    terms = {each.name: term_of(each, masks[each.name]) for each in changed}
+    terms = {each.name: term_of(each, masks[each.name], start, changeable) for each in changed}
     for response in changed:
         _add_term(copy, response, terms[response.name])
     return Masked(copy, terms)
 
 
-def attached(graph: Variable, model: pm.Model) -> Variable:
+def attached(graph: Variable, model: pm.Model, spared: Sequence[Variable] = ()) -> Variable:
     """Undo a ``ValueGraphs``: put the model's random variables in place of the graph's inputs."""
-    inputs = {x: as_plain(model.named_vars[x.name]) for x in explicit_graph_inputs(graph)}
-    return substitute([graph], inputs)[0]
+    inputs = [x for x in explicit_graph_inputs(graph) if x not in spared]
+    return substitute([graph], {x: as_plain(model.named_vars[x.name]) for x in inputs})[0]
 
 
-def _imputed_jointly(model: Any, responses: Sequence[Response]) -> dict[Variable, _Gaps]:
+def _imputed_jointly(
+    model: pm.Model, responses: Sequence[Response], start: Mapping[str, np.ndarray]
+) -> dict[Variable, _Gaps]:
     """Find the gaps whose density is part of the observed values'."""
     split = {x.rv.owner: x for x in responses if isinstance(x.rv.owner.op, PartialObservedRV)}
-    if not (gaps := {rv: split[rv.owner] for rv in model.free_RVs if rv.owner in split}):
-        return {}
-    start = make_initial_point_fn(model=model, return_transformed=False)(0)
+    gaps = {rv: split[rv.owner] for rv in model.free_RVs if rv.owner in split}
     return {rv: _Gaps(free_stand_in(x, start[rv.name]), start[rv.name]) for rv, x in gaps.items()}
 
 
-def _copied(model: Any, dropped: Sequence[Variable], gaps: Mapping[Variable, _Gaps]) -> pm.Model:
+def _copied(
+    model: pm.Model, dropped: Sequence[Variable], gaps: Mapping[Variable, _Gaps]
+) -> pm.Model:
+    """Copy the model without minibatches, and with data in place of each ``dropped`` variable."""
     replacements = {rv: model.rvs_to_values[rv] for rv in dropped}
     replacements |= {rv: each.stand_in for rv, each in gaps.items()}
     starts = {**model.rvs_to_initial_values, **{rv: each.start for rv, each in gaps.items()}}
@@ -92,7 +99,10 @@ def _rebuilt(graphs: list[Variable], replacements: Mapping[Variable, Variable]) 
     return substitute(graphs, dict(zip(replacements, whole, strict=True)), without_minibatches)
 
 
-def _register(copy: pm.Model, model: Any, old: Variable, new: Mapping[Variable, Variable]) -> None:
+def _register(
+    copy: pm.Model, model: pm.Model, old: Variable, new: Mapping[Variable, Variable]
+) -> None:
+    """Give a variable's counterpart the same name, dims, role and transform in the copy."""
     new[old].name = old.name
     copy.add_named_variable(new[old], model.named_vars_to_dims.get(old.name))
     for role in ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars"):

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
@@ -46,7 +46,7 @@ class Response:
 
     @property
     def vector(self) -> EllipticalVector | None:
-        """The one vector that the observations are the points of, as under a marginal GP."""
+        """The one vector whose entries are the observations, as under a marginal GP."""
         return as_elliptical_vector(self.distribution) if self.observed.kept is None else None
 
     @property
@@ -73,11 +73,15 @@ class Response:
         return self.observed.stored_axes(self.pointwise.axes, self.labels.data)
 
 
-def read_responses(model: Any, groups: Mapping[str, xr.Dataset]) -> dict[str, Response]:
-    """Read every observed variable, and check that its data are the ones that were fitted."""
+def read_responses(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[str, Response]:
+    """Read every observed variable, and check that its data are the ones that were fitted.
+
+    The distributions keep PyMC's own CDFs, so that a refit has the log-density and gradient of the
+    user's model. Our more accurate ones are not written to be differentiated.
+    """
     value_graphs, responses = ValueGraphs(model), {}
     for name, rv in observed_names(model).items():
-        observed = read_observed(value_graphs, name, rv)
+        observed = read_observed(value_graphs, name, rv, accurate_tails=False)
         labels = consistency.fitted_labels(value_graphs, observed, rv, groups)
         density = pointwise_density(observed, ())
         responses[name] = Response(rv, observed, density, labels, model.rvs_to_values[rv])

@@ -1,23 +1,25 @@
-"""Run the sampler on a masked model, and make the result a posterior of the user's model."""
+"""Run the sampler on a masked model, and check that its chains have converged."""
 
 import os
 import signal
 import threading
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from copy import copy
+from importlib.util import find_spec
+from itertools import cycle, islice
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.exceptions import SamplingError
 
-from pymc_surprisal import compat
 from pymc_surprisal.messages import RefitWarning, listing, warn
 from pymc_surprisal.model.inputs.read_idata import FittedModel
+from pymc_surprisal.refitting.first_fit import Start
 
-_DATA_GROUPS = ("observed_data", "constant_data")
 _REFUSED = {
     "step": "a step method holds the likelihood of all the data. Give the options of the "
     "automatic ones, such as `target_accept`",
@@ -42,21 +44,33 @@ def check_sample_kwargs(sample_kwargs: Any) -> dict[str, Any]:
     return options
 
 
-def sample(
-    fit: FittedModel, masked: pm.Model, left_out: xr.Dataset, options: Mapping[str, Any]
+def sample_masked(
+    fit: FittedModel, masked: pm.Model, starts: Sequence[Start], options: Mapping[str, Any]
 ) -> Any:
-    """Sample the masked model, and add the whole data and the mask."""
-    conversion = dict(options.get("idata_kwargs") or {})
-    log_likelihood = conversion.pop("log_likelihood", False)
+    """Sample the masked model, from ``starts`` unless the user chose how the chains begin."""
     with _stopping_at_ctrl_c():
-        result = _run(fit, masked, {**options, "idata_kwargs": conversion})
-    groups = compat.groups_of(result) | _data_groups(fit) | {"left_out": left_out}
-    is_tree = isinstance(result, xr.DataTree)
-    whole = xr.DataTree.from_dict(groups) if is_tree else type(result)(**groups)
-    whole.attrs = result.attrs
-    if log_likelihood:
-        _add_log_likelihood(fit, whole, log_likelihood)
-    return whole
+        if starting := _starting_options(masked, starts, options):
+            # A stored draw may have rounded onto a bound, where no chain can begin.
+            with suppress(SamplingError):
+                return _run(fit, masked, {**options, **starting})
+        return _run(fit, masked, options)
+
+
+def _starting_options(
+    masked: pm.Model, starts: Sequence[Start], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the options under which each chain goes on from one of the first fit's."""
+    free = {rv.name for rv in masked.free_RVs}
+    starts = [{name: x for name, x in start.items() if name in free} for start in starts]
+    if not any(starts) or options.get("initvals") is not None:
+        return {}
+    sampler = options.get("nuts_sampler") or options.get("inference_method")
+    if sampler not in ("pymc", "mcmc") and (sampler or find_spec("nutpie")):
+        return {"initvals": starts[0]}  # nutpie, which PyMC may choose itself, takes just one.
+    chains = options.get("chains") or max(len(starts), min(options.get("cores") or 2, 4), 2)
+    # PyMC's jitter is as large as many a posterior, and would undo the start.
+    init = "adapt_diag" if options.get("init", "auto") == "auto" else options["init"]
+    return {"initvals": list(islice(cycle(starts), chains)), "chains": chains, "init": init}
 
 
 def _run(fit: FittedModel, masked: pm.Model, options: Mapping[str, Any]) -> Any:
@@ -66,32 +80,17 @@ def _run(fit: FittedModel, masked: pm.Model, options: Mapping[str, Any]) -> Any:
     twin = copy(fit.bambi_model)
     twin.backend = copy(twin.backend)
     twin.backend.model = masked
-    has_offsets = any(str(name).endswith("_offset") for name in fit.groups.get("posterior", ()))
-    return twin.fit(**{"omit_offsets": not has_offsets, **options})
+    return twin.fit(**options)
 
 
-def _with_imputed(options: Mapping[str, Any], model: Any, masked: pm.Model) -> Mapping[str, Any]:
+def _with_imputed(
+    options: Mapping[str, Any], model: pm.Model, masked: pm.Model
+) -> Mapping[str, Any]:
     """Store the values that were left out of a series, without which it cannot be scored."""
     if options.get("var_names") is None:
         return options
     imputed = [rv.name for rv in masked.free_RVs if rv.name not in model.named_vars]
     return {**options, "var_names": list(dict.fromkeys([*options["var_names"], *imputed]))}
-
-
-def _data_groups(fit: FittedModel) -> dict[str, xr.Dataset]:
-    """Take the data as ``idata`` has labelled them, or else as PyMC would."""
-    groups = {**fit.groups}
-    if "observed_data" not in groups:
-        groups = compat.groups_of(pm.to_inference_data(prior={}, model=fit.model)) | groups
-    return {name: groups[name].copy(deep=True) for name in _DATA_GROUPS if name in groups}
-
-
-def _add_log_likelihood(fit: FittedModel, result: Any, wanted: Any) -> None:
-    if fit.bambi_model is not None:
-        fit.bambi_model.compute_log_likelihood(result)
-    else:
-        names = None if wanted is True else wanted
-        pm.compute_log_likelihood(result, var_names=names, model=fit.model, progressbar=False)
 
 
 class _Interrupted(BaseException):
@@ -100,7 +99,7 @@ class _Interrupted(BaseException):
 
 @contextmanager
 def _stopping_at_ctrl_c() -> Iterator[None]:
-    """PyMC answers Ctrl-C by going on with the next chain, and returns what draws it has."""
+    """Let Ctrl-C stop all chains. PyMC would go on with the next, and return what it has."""
     is_main = threading.current_thread() is threading.main_thread()
     if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
         yield
@@ -148,8 +147,11 @@ def _faults(groups: Mapping[str, xr.Dataset], derived: Collection[str]) -> Itera
 
 
 def _r_hats(posterior: xr.Dataset) -> dict[str, float]:
+    """Return each variable's largest R-hat."""
     r_hats = {}
     for name, draws in posterior.items():
+        if not draws.size:
+            continue
         values = draws.transpose("chain", "draw", ...).to_numpy().astype(float)
         if len(values) == 1:  # ArviZ needs two chains.
             values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])

@@ -1,5 +1,7 @@
 """Each form of leave_out names the same observations, or is refused."""
 
+from importlib import import_module
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,6 +9,7 @@ import pytest
 import xarray as xr
 from fits import around, container, fitted, group, score
 
+from pymc_surprisal import refit
 from pymc_surprisal.model.inputs.read_idata import read_fit
 from pymc_surprisal.refitting.leave_out import masks_from
 from pymc_surprisal.refitting.responses import left_out_group, read_responses
@@ -103,3 +106,21 @@ def test_a_shuffled_index_is_not_taken_for_the_numbers_of_rows():
         pm.Normal("z", pm.Normal("mu"), observed=Z)
     with pytest.raises(ValueError, match="two ways"):
         masks((None, model), pd.Series(Z < -1, [2, 0, 1]))
+
+
+@pytest.mark.parametrize("index", [list("fbdaec"), [5, 1, 3, 0, 4, 2], range(6)])
+def test_with_bambi_a_series_is_matched_by_the_frames_index_also_after_dropna(index, monkeypatch):
+    bmb = pytest.importorskip("bambi")
+    frame = pd.DataFrame({"x": [0.1, np.nan, 2, 1, 0, 3], "y": [0.2, 7, 1, 9, 0, 2]}, index)
+    model = bmb.Model("y ~ x", frame, dropna=True)
+    model.build()
+
+    def stop(fit, responses, masks, *_):
+        raise StopIteration(masks["y"].tolist())
+
+    monkeypatch.setattr(import_module("pymc_surprisal.api.refit"), "sampled_again", stop)
+    whole = frame["y"] > 5
+    for given in (whole, whole.sort_values(), whole[frame["x"].notna()][::-1]):
+        with pytest.raises(StopIteration) as stopped:
+            refit(None, model, leave_out=given)
+        assert stopped.value.value == [False, False, True, False, False]

@@ -1,5 +1,6 @@
 """refit through the sampler, against closed forms."""
 
+import logging
 import signal
 
 import arviz as az
@@ -8,10 +9,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from fits import OLDER_STACK, around, assert_close, fitted, group, score
+from fits import OLDER_STACK, around, assert_close, container, fitted, group, predictive, score
 from scipy import stats
 
-from pymc_surprisal import SurprisalWarning
+from pymc_surprisal import RefitWarning, SurprisalWarning
 from pymc_surprisal.api.refit import refit
 from pymc_surprisal.refitting.run_sampler import warn_unless_converged
 
@@ -85,7 +86,107 @@ def test_a_bare_posterior_gets_its_data_from_the_model_and_the_seed_is_followed(
     for name in ("posterior", "observed_data", "constant_data", "left_out"):
         xr.testing.assert_equal(group(again, name), group(clean, name))
     mu = group(again, "posterior")["mu"].values[..., None]
-    assert_close(group(again, "log_likelihood")["y"], stats.norm.logpdf(Y, mu))
+    exact = stats.norm.logpdf(Y, mu)
+    assert_close(group(again, "log_likelihood")["y"][..., ~OUT], exact[..., ~OUT])
+    # ArviZ gives a left-out observation its predictive density, and so do we without the model.
+    held_out = predictive(exact.reshape(-1, 8))[OUT]
+    loo = az.loo(again, pointwise=True)
+    assert_close(-np.asarray(loo.loo_i if OLDER_STACK else loo.elpd_i)[OUT], held_out, rtol=1e-5)
+    alone = container(log_likelihood=group(again, "log_likelihood"))
+    for whole_or_part in (again, alone):
+        assert_close(score(whole_or_part)["y_surprisal"][OUT], held_out, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda clean: clean.posterior,
+        lambda clean: clean.posterior["mu"],
+        az.extract,
+        lambda clean: az.extract(clean, var_names="mu"),
+        lambda clean: container(posterior=group(clean, "posterior")),
+    ],
+)
+def test_a_part_of_the_result_remembers_what_was_left_out(case, clean, part):
+    scores = score(part(clean), case[1])
+    assert scores["y_left_out"].values.tolist() == OUT.tolist()
+    assert_close(scores["y_surprisal"][OUT], score(clean, case[1])["y_surprisal"][OUT])
+
+
+def test_a_part_cannot_say_which_of_other_data_were_left_out(clean):
+    with pm.Model() as other:
+        pm.Normal("y", pm.Normal("mu"), observed=Y[::-1])
+    with pytest.warns(RefitWarning, match="left out some of 'y', but the model has other data"):
+        score(clean.posterior["mu"], other, density="predictive")
+
+
+def test_the_report_has_the_count_and_the_move(case, clean):
+    counts, move, *_ = group(clean, "left_out").attrs["report"].splitlines()
+    assert counts == "Left out 2 of the 8 observations of 'y'."
+    before, after = (group(each, "posterior")["mu"] for each in (case[0], clean))
+    assert move.startswith("mu moved most")
+    assert f"{float(before.mean() - after.mean()) / float(after.std()):.1f} posterior sds" in move
+
+
+def as_sampled(idata):
+    statistics = xr.Dataset({"diverging": group(idata, "posterior")["mu"] > 99})
+    groups = {name: group(idata, name) for name in ("posterior", "observed_data", "constant_data")}
+    return container(**groups, sample_stats=statistics)
+
+
+class Sampled(Exception):
+    """Raised in place of sampling, with the sampler's options."""
+
+
+@pytest.fixture
+def no_sampler(monkeypatch):
+    def sample(**options):
+        raise Sampled(options)
+
+    monkeypatch.setattr(pm, "sample", sample)
+
+
+def test_with_nothing_left_out_the_draws_are_copied(case, no_sampler, caplog):
+    idata = as_sampled(case[0])
+    with caplog.at_level(logging.INFO, "pymc"):
+        same = refit(idata, case[1], leave_out=Y > 99)
+    assert [x.getMessage() for x in caplog.records if x.name == "pymc.surprisal"] == [
+        "Left out 0 of the 8 observations of 'y'.\nThe draws are those of the first fit."
+    ]
+    xr.testing.assert_identical(group(same, "posterior"), group(idata, "posterior"))
+    assert not np.shares_memory(*(group(x, "posterior")["mu"].values for x in (idata, same)))
+    assert not group(same, "left_out")["y"].any()
+    assert "left_out" not in idata
+
+
+def test_anything_but_a_whole_fit_to_all_the_data_is_sampled_again(case, clean, no_sampler):
+    idata, model = case
+    for first, options in [(as_sampled(idata), {"draws": 9}), (idata, None), (clean, None)]:
+        with pytest.raises(Sampled):
+            refit(first, model, leave_out=Y > 99, sample_kwargs=options)
+
+
+def test_each_chain_goes_on_from_one_of_the_first_fits(case, no_sampler):
+    def options(**sample_kwargs):
+        with pytest.raises(Sampled) as raised:
+            refit(*case, leave_out=OUT, sample_kwargs={"nuts_sampler": "pymc", **sample_kwargs})
+        return raised.value.args[0]
+
+    ends, chosen = group(case[0], "posterior")["mu"].values[:, -1], options(chains=3)
+    assert [start["mu"] for start in chosen["initvals"]] == [*ends, ends[0]]
+    assert "jitter" not in chosen["init"]
+    assert options(initvals={"mu": 5})["initvals"] == {"mu": 5}
+
+
+def test_a_failure_after_sampling_spares_the_draws(case, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(pm, "sample", lambda **_: as_sampled(case[0]))
+    monkeypatch.setattr(pm, "compute_log_likelihood", fail)
+    with pytest.warns(RefitWarning, match="log_likelihood could not be computed"):
+        result = quickly(*case, {"idata_kwargs": {"log_likelihood": True}}, leave_out=OUT)
+    xr.testing.assert_equal(group(result, "posterior"), group(case[0], "posterior"))
 
 
 def test_the_neighbours_of_a_spike_are_judged_without_it():
@@ -162,11 +263,13 @@ def test_bad_options_are_refused_before_any_work(case, options, message):
         quickly(*case, **options)
 
 
-def test_data_that_changed_since_the_fit_are_refused(case):
+@pytest.mark.parametrize("labels", ["abcdefgh", "xyz"])
+def test_data_that_changed_since_the_fit_are_refused(case, labels):
     idata, model = case
-    pm.set_data({"x": np.zeros(8)}, model)
+    pm.set_data({"x": np.zeros(len(labels))}, model, coords={"case": list(labels)})
     try:
-        with pytest.raises(ValueError, match="differ from those in idata"):
+        with pytest.raises(ValueError, match="differ from those in idata") as raised:
             quickly(idata, model, leave_out=OUT)
+        assert "data=" not in str(raised.value)
     finally:
-        pm.set_data({"x": np.ones(8)}, model)
+        pm.set_data({"x": np.ones(8)}, model, coords={"case": list("abcdefgh")})

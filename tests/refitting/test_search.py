@@ -1,6 +1,8 @@
 """The search for the observations that hide each other."""
 
 import json
+import re
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -49,8 +51,10 @@ def test_a_spike_in_a_series_goes_without_its_neighbours(rng):
         rho, sigma = pm.Normal("rho", shape=1), pm.HalfNormal("sigma", 2)
         pm.AR("y", rho, sigma, init_dist=pm.Normal.dist(0, 3), observed=y)
     idata = fitted(model, {"rho": around(rng, [0.3]), "sigma": around(rng, 2.0)})
-    with pytest.warns(ps.SurprisalWarning, match="weaker than usual.*depend on each other"):
-        assert left_out(quickly(idata, model)) == [20]
+    with warnings.catch_warnings(action="error", category=ps.SurprisalWarning):
+        clean = quickly(idata, model)
+    assert left_out(clean) == [20]
+    assert re.search("weaker than usual.*depend on each", group(clean, "left_out").attrs["report"])
 
 
 def test_a_model_with_named_dims(rng):

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_surprisal.messages import RefitWarning, warn
-from pymc_surprisal.model.variables.coords import positions_of
+from pymc_surprisal.utils.labels.lookup import are_same, positions_of
 
 Groups = Mapping[str, xr.Dataset]
 
@@ -48,7 +48,7 @@ def left_out_mask(groups: Groups, like: xr.DataArray) -> xr.DataArray | None:
 
 def _positions(mask: xr.DataArray, like: xr.DataArray, dim: object) -> np.ndarray | slice:
     has, wanted = mask.get_index(dim), like.get_index(dim)
-    if has.equals(wanted) or (len(has) == len(wanted) and dim not in mask.indexes):
+    if are_same(wanted, has) or (len(has) == len(wanted) and dim not in mask.indexes):
         return slice(None)
     if (positions := positions_of(wanted, has)) is None:
         raise _mismatch(like)

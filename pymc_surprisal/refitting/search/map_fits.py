@@ -8,18 +8,19 @@ import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from scipy.optimize import minimize
 
-from pymc_surprisal.refitting.masked_model import attached
 from pymc_surprisal.refitting.search.nuts_chain import Point
 from pymc_surprisal.refitting.search.short_posteriors import SampledPosteriors
 from pymc_surprisal.refitting.search.trim import Mode
 
 _OPTIONS = {"maxiter": 200, "maxcor": 20, "ftol": 1e-8, "gtol": 1e-3}
+# Bounds on the draws x observations that pick the first starts.
 _MOST_CELLS, _LEAST_DRAWS = 2 * 10**7, 20
+# With fewer draws than this for each parameter, their covariance is too noisy to use.
 _DRAWS_PER_DIMENSION = 5
 
 
 class OptimizedModes:
-    """See ``trimming.Modes``. The ``held`` variables, and the discrete ones, are not fitted."""
+    """See ``trim.Modes``. The ``held`` variables, and the discrete ones, are not fitted."""
 
     def __init__(self, posteriors: SampledPosteriors, held: Collection[str]) -> None:
         self._posteriors, self._chain = posteriors, posteriors.chain
@@ -51,6 +52,7 @@ class OptimizedModes:
         )
 
     def _minimize(self, start: Point) -> tuple[Point, float]:
+        """Return the mode and minus its log-density. The steps are in units of the posterior."""
         origin = self._chain.raveled(start)
 
         def moved(shift: np.ndarray) -> np.ndarray:
@@ -76,6 +78,7 @@ class OptimizedModes:
         return self._scale.ndim == 2
 
     def _loss(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return minus the log-density, or infinity, and its gradient in those units."""
         try:
             logp, gradient = self._chain.logp_and_gradient([position])
         except np.linalg.LinAlgError:
@@ -98,8 +101,7 @@ class OptimizedModes:
             pt.flatten(masked.terms[each.name].pointwise)[np.flatnonzero(each.present)]
             for each in self._posteriors.responses
         ]
-        graph = attached(pt.concatenate(parts), masked.model)
-        return self._chain.compile(masked.model.replace_rvs_by_values([graph]))
+        return self._chain.compile([pt.concatenate(parts)])
 
 
 def _whitening(draws: np.ndarray) -> np.ndarray:

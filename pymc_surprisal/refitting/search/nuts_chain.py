@@ -1,4 +1,7 @@
-"""One Markov chain on a masked model, compiled once, that goes on while the mask changes."""
+"""One Markov chain on a masked model, compiled once, that goes on while the mask changes.
+
+It drives PyMC's step methods itself, since each ``pm.sample`` would compile them again.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +15,8 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Variable
 
-from pymc_surprisal.graph.rewrite import as_plain, has_dims
+from pymc_surprisal.graph.rewrite import as_plain
+from pymc_surprisal.refitting.masked_model import attached
 
 Point = dict[str, np.ndarray]
 """The values of the free variables, on the sampler's scale."""
@@ -22,12 +26,10 @@ _PRIOR_WEIGHT = 10
 
 
 class Chain:
-    """Drives PyMC's step methods itself, since each ``pm.sample`` would compile them again."""
+    """A chain whose ``smooth`` variables, those with a gradient, are sampled by NUTS."""
 
     def __init__(self, model: pm.Model, start: Mapping[str, Any], rng: np.random.Generator) -> None:
         self._model, self._rng = model, rng
-        # PyMC takes no start for a variable with named dims.
-        start = {name: x for name, x in start.items() if not has_dims(model[name])}
         self.point: Point = make_initial_point_fn(model=model, overrides=start)(rng.integers(2**30))
         self._first_point = self.point
         _, methods = assign_step_methods(model)
@@ -39,11 +41,16 @@ class Chain:
         self._variance = np.ones(sum(self.point[x.name].size for x in self.smooth))
         self.logp_and_gradient: Any = self._compiled_gradient() if self.smooth else None
         natural = model.replace_rvs_by_values([as_plain(rv) for rv in model.free_RVs])
-        self._natural = self.compile(natural, mode="FAST_COMPILE")
+        self._natural = self._compiled(natural, mode="FAST_COMPILE")
+        self._step: pm.CompoundStep | None = None
 
-    def compile(self, graphs: Sequence[Variable], **options: Any) -> Any:
-        """Compile a function of a ``Point``."""
-        inputs = self._model.value_vars
+    def compile(self, graphs: Sequence[Variable], *more: Variable) -> Any:
+        """Compile graphs of a ``ValueGraphs`` as a function of a ``Point`` and ``more``."""
+        values = self._model.replace_rvs_by_values([attached(x, self._model, more) for x in graphs])
+        return self._compiled(values, *more, random_seed=int(self._rng.integers(2**30)))
+
+    def _compiled(self, graphs: Sequence[Variable], *more: Variable, **options: Any) -> Any:
+        inputs = [*self._model.value_vars, *more]
         return self._model.compile_fn(graphs, inputs=inputs, on_unused_input="ignore", **options)
 
     def raveled(self, point: Point) -> np.ndarray:
@@ -51,21 +58,21 @@ class Chain:
         return DictToArrayBijection.map({x.name: point[x.name] for x in self.smooth}).data
 
     def run(self, tune: int, draws: int) -> list[Point]:
-        """Go on from ``point``, under the model's present mask."""
+        """Go on from ``point``, under the model's present mask. With no ``tune``, as last tuned."""
         try:
-            observations = self._run(tune, draws)
+            points = self._run(tune, draws)
         except SamplingError:
             # An observation that has just been put back may be impossible there.
             self.point = self._first_point
-            observations = self._run(tune, draws)
+            points = self._run(tune or draws, draws)
         if self.smooth:
-            variance = np.var([self.raveled(point) for point in observations], axis=0)
+            variance = np.var([self.raveled(point) for point in points], axis=0)
             self._variance = np.where(variance > 0, variance, self._variance)
-        return observations
+        return points
 
-    def on_natural_scale(self, observations: Sequence[Point]) -> dict[str, np.ndarray]:
+    def on_natural_scale(self, points: Sequence[Point]) -> dict[str, np.ndarray]:
         """Return each free variable's draws, along the first axis."""
-        draws = zip(*map(self._natural, observations), strict=True)
+        draws = zip(*map(self._natural, points), strict=True)
         return {rv.name: np.array(x) for rv, x in zip(self._model.free_RVs, draws, strict=True)}
 
     def _compiled_gradient(self) -> Any:
@@ -74,16 +81,18 @@ class Chain:
         )
 
     def _run(self, tune: int, draws: int) -> list[Point]:
-        for other in self._other_steps:
-            other.tune = True
-        step, observations = pm.CompoundStep([*self._nuts(), *self._other_steps]), []
+        if tune or self._step is None:
+            for other in self._other_steps:
+                other.tune = True
+            self._step = pm.CompoundStep([*self._nuts(), *self._other_steps])
+        step, points = self._step, []
         for count in range(tune + draws):
             if count == tune:
                 step.stop_tuning()
             with np.errstate(all="ignore"):
                 self.point, _ = step.step(self.point)
-            observations.append(self.point)
-        return observations[tune:]
+            points.append(self.point)
+        return points[tune:]
 
     def _nuts(self) -> list[pm.NUTS]:
         if not self.smooth:

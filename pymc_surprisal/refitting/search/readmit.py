@@ -1,6 +1,11 @@
-"""Grow a core by the observations that its posterior predicts well enough. Arrays only."""
+"""Grow a core by the observations that its posterior predicts well, and check the answer.
+
+Arrays only. The observations of all variables lie along one axis, and ``kept`` is a mask over it.
+An observation's *excess* is its surprisal less its entropy: (z**2 - 1) / 2 for a Normal value.
+"""
 
 from collections.abc import Callable
+from math import ceil
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +13,10 @@ import numpy as np
 # A rough p decides only if it is this many times the bar, or this share of it.
 _CLEARLY_ABOVE = 4
 _CLEARLY_BELOW = 1e-6
+# Bounds on the posteriors that the checks may cost.
+_MOST_EVICTIONS, _MOST_SUSPECTS = 5, 6
+# The excess of a Normal value 1.7 sd out.
+_NOTABLE = 1.0
 
 
 class Posteriors(Protocol):
@@ -16,21 +25,86 @@ class Posteriors(Protocol):
     def tail_probs(self, kept: np.ndarray, *, carefully: bool) -> np.ndarray:
         """Return the model's own p of each observation that is not kept, given those that are."""
 
+    def excesses(self, kept: np.ndarray) -> np.ndarray:
+        """Return the excess of every observation, given the other kept ones."""
 
-def grown(posteriors: Posteriors, core: np.ndarray, show: Callable[[float], None]) -> np.ndarray:
+
+def grown(
+    posteriors: Posteriors, core: np.ndarray, show: Callable[[float], None] = lambda share: None
+) -> np.ndarray:
     """Admit the likeliest of the other observations, round by round, until none enters."""
     kept, carefully = core.copy(), False
-    while (others := np.flatnonzero(~kept)).size:
-        n_kept = len(kept) - len(others)
-        margin = posteriors.tail_probs(kept, carefully=carefully) / _bar(n_kept, len(others))
+    while not kept.all():
+        others = np.flatnonzero(~kept)
+        margin = _margins(posteriors, kept, carefully)
         # The posterior is vague at first, and a cluster that got in would hold its place.
-        likeliest = np.argsort(-margin, kind="stable")[: max(-(-len(others) // 3), n_kept // 10)]
+        most = max(ceil(len(others) / 3), np.count_nonzero(kept) // 10)
+        likeliest = np.argsort(-margin, kind="stable")[:most]
         entering = likeliest[margin[likeliest] >= (1 if carefully else _CLEARLY_ABOVE)]
-        if not entering.size and (carefully or not (margin > _CLEARLY_BELOW).any()):
-            break
-        kept[others[entering]], carefully = True, carefully or not entering.size
+        if not entering.size:
+            if carefully or not (margin > _CLEARLY_BELOW).any():
+                break
+            carefully = True
+        kept[others[entering]] = True
         show(np.count_nonzero(kept & ~core) / np.count_nonzero(~core))
     return kept
+
+
+def checked(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
+    """Correct the two errors that growing cannot, as nothing ever leaves the core."""
+    kept = _without_doubtful(posteriors, kept)
+    return kept if np.count_nonzero(~kept) < 2 else _exchanged(posteriors, kept)
+
+
+def _without_doubtful(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
+    """Take out the kept observations that may be beyond the bar, and let them earn their place."""
+    is_tried = np.zeros_like(kept)
+    # A Normal value with this excess has a p of about 0.25 / n, a few times the bar.
+    doubtful = np.log(len(kept)) - 0.5
+    for _ in range(_MOST_EVICTIONS):
+        excess = np.nan_to_num(np.where(kept & ~is_tried, posteriors.excesses(kept), 0))
+        # An outlier makes its neighbours look bad too, but less than half as bad.
+        evicted = excess > max(doubtful, excess.max() / 2)
+        if not evicted.any():
+            break
+        kept, is_tried = grown(posteriors, kept & ~evicted), is_tried | evicted
+    return kept
+
+
+def _exchanged(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
+    """Leave out what the plain scores point to, wherever that lets more observations back in.
+
+    An outlier that is alone in its cell fits perfectly, and keeps its good neighbours out. Only one
+    observation is exchanged at a time: the plain scores also point to the good observations that a
+    hidden cluster has pulled the fit away from, and there may be fewer of those than of it.
+    """
+    plain = posteriors.excesses(np.ones_like(kept))
+    is_suspect = kept & (plain > max(np.sort(plain[~kept])[1], _NOTABLE))
+    suspects = [x for x in np.argsort(-plain) if is_suspect[x]][:_MOST_SUSPECTS]
+    # As a rule, one posterior without them all shows that none stands in the way.
+    while suspects and len(_freed(posteriors, kept, suspects)) > 1:
+        suspect = suspects.pop(0)
+        if len(freed := _freed(posteriors, kept, [suspect])) > 1:
+            other = kept.copy()
+            other[freed], other[suspect] = True, False
+            other = grown(posteriors, other)
+            if not other[suspect] and other.sum() > kept.sum():
+                kept = other
+    return kept
+
+
+def _freed(posteriors: Posteriors, kept: np.ndarray, suspects: list[int]) -> np.ndarray:
+    """Return the left-out observations that would be admitted if the suspects were left out."""
+    fewer = kept.copy()
+    fewer[suspects] = False
+    admitted = np.flatnonzero(~fewer)[_margins(posteriors, fewer, False) >= _CLEARLY_ABOVE]
+    return admitted[~kept[admitted]]
+
+
+def _margins(posteriors: Posteriors, kept: np.ndarray, carefully: bool) -> np.ndarray:
+    """Return the p of each observation that is not kept, over the bar."""
+    n_kept = int(kept.sum())
+    return posteriors.tail_probs(kept, carefully=carefully) / _bar(n_kept, len(kept) - n_kept)
 
 
 def _bar(n_kept: int, n_others: int) -> float:

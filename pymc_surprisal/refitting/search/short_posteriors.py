@@ -1,13 +1,13 @@
-"""The posterior given any of the observations, and what it says of each."""
+"""Sample a short posterior given any of the observations, and score them all under it."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_surprisal.aliases import Density
@@ -23,6 +23,7 @@ from pymc_surprisal.pipeline.score_variables import score_outcome
 from pymc_surprisal.refitting.masked_model import masked_model
 from pymc_surprisal.refitting.responses import Masks, Response, left_out_group
 from pymc_surprisal.refitting.search.nuts_chain import Chain, Point
+from pymc_surprisal.refitting.search.shortcuts import RoughScores, shortcut_for
 from pymc_surprisal.results.assemble import Scored
 from pymc_surprisal.utils.parallel.workers import Workers
 
@@ -31,11 +32,11 @@ _ROUGH_DRAWS, _CAREFUL_DRAWS, _ENTROPY_DRAWS = 200, 1500, 10
 
 
 class SampledPosteriors:
-    """See ``admission.Posteriors``. The variables' observations lie end to end, without gaps."""
+    """See ``readmit.Posteriors``. The variables' observations lie end to end, without gaps."""
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         responses: Sequence[Response],
         start: Mapping[str, np.ndarray],
         workers: Workers,
@@ -46,11 +47,17 @@ class SampledPosteriors:
         ends = accumulate((int(each.present.sum()) for each in responses), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.everything = np.ones(self.spans[-1].stop, dtype=bool)
-        self.masked = masked_model(model, responses, self.masks(~self.everything))
+        self.masked = masked_model(model, responses, self.masks(~self.everything), changeable=True)
         self.keep(self.everything)
         self.chain = Chain(self.masked.model, start, rng)
         # Draws given all the data. The user's own may be few, or lack some variables.
         self.pilot = self.chain.run(_FIRST_TUNE, _ROUGH_DRAWS)
+        self._latest = self.everything, self.pilot
+        self._excesses: dict[bytes, np.ndarray] = {}
+        self._shortcuts = {
+            each.name: shortcut_for(each, self.masked.terms[each.name], self.chain)
+            for each in self.responses
+        }
 
     def masks(self, kept: np.ndarray) -> Masks:
         """Say which observations of each variable are left out."""
@@ -65,55 +72,82 @@ class SampledPosteriors:
             self.masked.terms[name].kept.set_value(np.asarray(~mask))
 
     def tail_probs(self, kept: np.ndarray, *, carefully: bool) -> np.ndarray:
-        observations = self._sample(kept, _CAREFUL_DRAWS if carefully else _ROUGH_DRAWS)
+        draws = self._draws(kept, _CAREFUL_DRAWS if carefully else _ROUGH_DRAWS)
         with _quietly():
-            return self._flat([self._held_out_p(x) for x in self._targets(observations, kept)])[
-                ~kept
+            by_variable = [
+                each.tail_prob if isinstance(each, RoughScores) else self._left_out_p(each)
+                for each in self._read(draws, kept)
             ]
+        return self._end_to_end(by_variable)[~kept]
 
-    def surprisals(self, kept: np.ndarray) -> np.ndarray:
-        """Return each observation's surprisal less its entropy, given the other kept ones."""
-        observations = self.pilot if kept.all() else self._sample(kept, _ROUGH_DRAWS)
-        with _quietly():
-            outcomes = self._targets(observations, kept)
-            return self._flat([self._score(x, "loo", standardize=True).surprisal for x in outcomes])
+    def excesses(self, kept: np.ndarray) -> np.ndarray:
+        if (key := kept.tobytes()) not in self._excesses:
+            with _quietly():
+                by_variable = [
+                    each.surprisal - each.entropy
+                    if isinstance(each, RoughScores)
+                    else self._score(each, "loo", standardize=True).surprisal
+                    for each in self._read(self._draws(kept, _ROUGH_DRAWS)[-_ROUGH_DRAWS:], kept)
+                ]
+            self._excesses[key] = self._end_to_end(by_variable)
+        return self._excesses[key]
 
     def entropies(self) -> np.ndarray:
         """Return each observation's expected surprisal, given all the data."""
+        self.keep(self.everything)
         with _quietly():
-            outcomes = self._targets(self.pilot[:: _ROUGH_DRAWS // _ENTROPY_DRAWS], self.everything)
-            plain, standardized = (
-                self._flat(
-                    [self._score(x, "mean_log", standardize=way).surprisal for x in outcomes]
-                )
-                for way in (False, True)
-            )
-        return plain - standardized
+            by_variable = [
+                each.entropy if isinstance(each, RoughScores) else self._entropy(each)
+                for each in self._read(self.pilot, self.everything, _ROUGH_DRAWS // _ENTROPY_DRAWS)
+            ]
+        return self._end_to_end(by_variable)
 
-    def _sample(self, kept: np.ndarray, draws: int) -> list[Point]:
+    def _draws(self, kept: np.ndarray, count: int) -> list[Point]:
+        """Return at least ``count`` draws given ``kept``, going on from the last run if it was."""
         self.keep(kept)
-        return self.chain.run(_TUNE, draws)
+        if kept.all() and count <= len(self.pilot):
+            return self.pilot
+        mask, draws = self._latest
+        if not np.array_equal(mask, kept):
+            draws = self.chain.run(_TUNE, count)
+        elif len(draws) < count:
+            draws = draws + self.chain.run(0, count - len(draws))
+        self._latest = kept.copy(), draws
+        return draws
 
-    def _targets(self, observations: Sequence[Point], kept: np.ndarray) -> list[Outcome]:
-        """Read the draws as ``score`` would read a refit."""
-        draws, masks = self.chain.on_natural_scale(observations), self.masks(kept)
+    def _read(
+        self, draws: Sequence[Point], kept: np.ndarray, thinning: int = 1
+    ) -> Iterator[Outcome | RoughScores]:
+        """Yield each variable's shortcut scores, or else its outcome under thinned draws."""
+        for response, span in zip(self.responses, self.spans, strict=True):
+            if shortcut := self._shortcuts[response.name]:
+                yield shortcut(draws, kept[span])
+            else:
+                fit = FittedModel(self._as_refit(draws[::thinning], kept), self._model)
+                yield from read_outcomes(DataToScore(fit), ReadOptions([response.name]))
+
+    def _as_refit(self, draws: Sequence[Point], kept: np.ndarray) -> dict[str, xr.Dataset]:
+        """Return the groups that ``refit`` would, had it made these draws."""
+        values, masks = self.chain.on_natural_scale(draws), self.masks(kept)
         for response in self.responses:
             if (imputed := self.masked.terms[response.name].imputed) is not None:
-                by_step = draws[imputed.name].reshape(len(observations), response.present.sum(), -1)
+                by_step = values[imputed.name].reshape(len(draws), response.present.sum(), -1)
                 left_out = masks[response.name][response.present]
-                draws[imputed.name] = by_step[:, left_out].reshape(len(observations), -1)
-        posterior = xr.Dataset({name: _as_draws(name, values) for name, values in draws.items()})
-        groups = {"posterior": posterior, "left_out": left_out_group(self.responses, masks)}
-        names = [response.name for response in self.responses]
-        return read_outcomes(DataToScore(FittedModel(groups, self._model)), ReadOptions(names))
+                values[imputed.name] = by_step[:, left_out].reshape(len(draws), -1)
+        posterior = xr.Dataset({name: _along_draws(name, each) for name, each in values.items()})
+        return {"posterior": posterior, "left_out": left_out_group(self.responses, masks)}
 
     def _score(self, outcome: Outcome, density: Density, *, standardize: bool) -> Scored:
-        seed = int(self._rng.integers(2**30))
-        return score_outcome(
-            outcome, ScoringOptions(density, standardize, None, self._workers), seed
+        options = ScoringOptions(density, standardize, None, self._workers)
+        return score_outcome(outcome, options, int(self._rng.integers(2**30)))
+
+    def _entropy(self, outcome: Outcome) -> xr.DataArray:
+        plain = self._score(outcome, "mean_log", standardize=False).surprisal
+        return plain.copy(
+            data=plain.values - self._score(outcome, "mean_log", standardize=True).surprisal.values
         )
 
-    def _held_out_p(self, outcome: Outcome) -> xr.DataArray | None:
+    def _left_out_p(self, outcome: Outcome) -> xr.DataArray | None:
         if not (parts := [part for part in outcome.parts if part.is_out_of_sample]):
             return None
         scored = self._score(replace(outcome, parts=parts), "predictive", standardize=False)
@@ -122,26 +156,29 @@ class SampledPosteriors:
         # A simulated p cannot go below its floor, which may be above the bar.
         return p.where(p != p.attrs.get("floor"), 0)
 
-    def _flat(self, arrays: Sequence[xr.DataArray | None]) -> np.ndarray:
+    def _end_to_end(self, by_variable: Sequence[xr.DataArray | np.ndarray | None]) -> np.ndarray:
+        """Join labelled scores, flat ones, and NaN for a variable that has none."""
         flat = np.full(len(self.everything), np.nan)
-        for response, span, array in zip(self.responses, self.spans, arrays, strict=True):
-            if array is not None:
-                flat[span] = response.unlabel(array)[response.present]
+        for response, span, scores in zip(self.responses, self.spans, by_variable, strict=True):
+            if isinstance(scores, xr.DataArray):
+                flat[span] = response.unlabel(scores)[response.present]
+            elif scores is not None:
+                flat[span] = scores
         return flat
 
 
-def _with_labels_of(model: Any, response: Response) -> Response:
-    """The draws are scored without the user's ``observed_data``, which may have other labels."""
+def _with_labels_of(model: pm.Model, response: Response) -> Response:
+    """Label a variable as the model does, since the draws are scored without ``observed_data``."""
     labels = fitted_labels(ValueGraphs(model), response.observed, response.rv, {})
     return replace(response, labels=labels)
 
 
-def _as_draws(name: str, values: np.ndarray) -> xr.Variable:
+def _along_draws(name: str, values: np.ndarray) -> xr.Variable:
     return xr.Variable(["draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1))], values)
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """What is worth a warning gets one when the user scores the refit."""
+    """Silence our warnings. What deserves one gets it when the user scores the refit."""
     with warnings.catch_warnings(action="ignore", category=SurprisalWarning):
         yield

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -15,7 +15,7 @@ from pymc_surprisal.refitting.responses import Response
 from pymc_surprisal.refitting.search.trim import Stratum, stratum_of
 
 # With a fifth of outliers, five searches in six draw a clean set of this size.
-_LARGEST_RANDOM_START = 15
+LARGEST_RANDOM_START = 15
 # Without other starts than the full fit, a smaller core would be no cleaner.
 _SHARE_WITHOUT_MODES = 0.75
 
@@ -33,7 +33,10 @@ class Plan:
 
 
 def plan_search(
-    model: Any, responses: Sequence[Response], spans: Sequence[slice], smooth: Sequence[Variable]
+    model: pm.Model,
+    responses: Sequence[Response],
+    spans: Sequence[slice],
+    smooth: Sequence[Variable],
 ) -> Plan:
     """Plan for a model of whose value variables the ``smooth`` ones have a gradient."""
     gaps = [f"{rv.name.removesuffix('_observed')}_unobserved" for rv in model.observed_RVs]
@@ -50,7 +53,7 @@ def plan_search(
     weakness = None
     if held := [rv.name for rv in parameters if rv in scales or rv not in fitted]:
         weakness = f"{listing(held)} had to stay as all the data have fitted it"
-    elif max(n_least) > _LARGEST_RANDOM_START:
+    elif max(n_least) > LARGEST_RANDOM_START:
         weakness = f"a fit takes {max(n_least):,} observations, too many to draw free of outliers"
     return Plan(strata, True, [model.rvs_to_values[rv].name for rv in scales], weakness)
 
@@ -65,6 +68,7 @@ def plan_without_modes(responses: Sequence[Response], spans: Sequence[slice], wh
 def _obstacle(
     responses: Sequence[Response], fitted: Sequence[Variable], n_least: Sequence[int]
 ) -> str | None:
+    """Say why no mode can be fitted to a part of the data, if none can."""
     if dependent := [each.name for each in responses if each.is_dependent]:
         return f"the observations of {listing(dependent)} depend on each other"
     if not fitted:
@@ -74,16 +78,16 @@ def _obstacle(
     return None
 
 
-def _fewest_rows(model: Any, fitted: Sequence[Variable], response: Response) -> int:
-    """Count on a number for each parameter that the likelihood reads, and a full covariance."""
+def _fewest_rows(model: pm.Model, fitted: Sequence[Variable], response: Response) -> int:
+    """Count the rows that a fit takes: a number for each parameter, and a full covariance."""
     read = set(ancestors(response.rv.owner.inputs, model.basic_RVs))
     n_parameters = sum(prod(shape_of(rv)) for rv in fitted if rv in read)
     width = response.observed.data.size // response.present.size
     return max(ceil(n_parameters / width), width + 1)
 
 
-def _parents(model: Any, parameters: Sequence[Variable]) -> list[Variable]:
-    """At a joint mode, the scale of other parameters may collapse to zero."""
+def _parents(model: pm.Model, parameters: Sequence[Variable]) -> list[Variable]:
+    """Return the parameters of other parameters. At a joint mode, such a scale may be zero."""
     read = set(ancestors([x for rv in parameters for x in rv.owner.inputs], model.basic_RVs))
     return [rv for rv in parameters if rv in read]
 

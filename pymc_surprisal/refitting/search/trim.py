@@ -105,12 +105,13 @@ def lowest(values: np.ndarray, strata: Sequence[Stratum]) -> np.ndarray:
 def _sounder(
     modes: Modes, strata: Sequence[Stratum], best: Mode, others: Sequence[Mode]
 ) -> Mode | None:
-    """If the best core's fit suits its inliers poorly, look for one that suits its own.
+    """Return a fit that suits its own inliers, if the best core's fit does not suit its.
 
     A line through a cluster can fit the closest half as well as the true line does. Where the model
     fixes the spread, as for counts, the other half gives it away.
     """
-    if (relaxed := _on_inliers(modes, best)) is None or _misfit(relaxed) < _SOUND:
+    relaxed = _on_inliers(modes, best)
+    if relaxed is None or _misfit(relaxed) < _SOUND:
         return None
     # The entropies are those of a fit that the cluster has bent, so even the true line looks off.
     most = max(_SOUND, _misfit(relaxed) / 2)
@@ -128,12 +129,14 @@ def _inliers(mode: Mode) -> np.ndarray:
 
 
 def _on_inliers(modes: Modes, mode: Mode | None) -> Mode | None:
+    """Refit to all that a fit does not find outlying, and not just to its core."""
     for _ in range(_FIRST_STEPS):
         mode = modes.mode(_inliers(mode), mode) if mode and _inliers(mode).sum() > 1 else None
     return mode if mode and _inliers(mode).sum() > 1 else None
 
 
 def _misfit(mode: Mode) -> float:
+    """Return by how many standard errors the inliers' surprisals exceed their entropies."""
     excess = mode.surprisals[_inliers(mode)]
     return float(excess.sum() / np.sqrt(max(excess.var() * excess.size, 1)))
 
@@ -141,7 +144,10 @@ def _misfit(mode: Mode) -> float:
 def _principal_starts(
     log_likelihood: np.ndarray, strata: Sequence[Stratum]
 ) -> Iterator[np.ndarray]:
-    """Observations that pull the fit the same way rise and fall together over the draws."""
+    """Yield all the data, and the halves that the log-likelihoods' principal components pick out.
+
+    Observations that pull the fit the same way rise and fall together over the draws.
+    """
     yield np.ones(log_likelihood.shape[1], dtype=bool)
     centred = log_likelihood - log_likelihood.mean(axis=0)
     _, vectors = np.linalg.eigh(centred @ centred.T)
@@ -171,6 +177,7 @@ def _concentrated(
 def _step(
     modes: Modes, strata: Sequence[Stratum], kept: np.ndarray, near: Mode | None
 ) -> _Candidate | None:
+    """Fit the kept observations, and take the least surprising of all as the next core."""
     if (mode := modes.mode(kept, near)) is None:
         return None
     core = lowest(mode.surprisals, strata)
