@@ -1,0 +1,1 @@
+"""Tests of what residuals share. They know only arrays."""
