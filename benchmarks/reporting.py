@@ -17,8 +17,12 @@ def percent(values):
     return f"{100 * np.mean(values):.1f}"
 
 
+def markdown_row(*cells):
+    return "| " + " | ".join(cells) + " |"
+
+
 def print_row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
+    print(markdown_row(*cells), flush=True)
 
 
 def print_header(*cells):

@@ -1,5 +1,7 @@
 """What the speed benchmark times: models with draws made by NumPy, and both ways to score them."""
 
+import logging
+import time
 from functools import partial
 
 import arviz as az
@@ -64,13 +66,13 @@ def gaussian_process(n, draws):
     return model, idata_from(posterior, y)
 
 
-def rows(law, n, draws=4000):
+def rows(distribution, n, draws=4000):
     """Rows of three numbers, with an unknown mean and covariance."""
     rng = np.random.default_rng(1)
     y = rng.normal(size=(n, 3))
     with pm.Model() as model:
         mean, factor = pm.Normal("mean", shape=3), pm.Normal("factor", shape=(3, 3))
-        if law == "MvNormal":
+        if distribution == "MvNormal":
             pm.MvNormal("y", mean, factor @ factor.T, observed=y)
         else:
             pm.MvStudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, scale=factor @ factor.T, observed=y)
@@ -96,6 +98,26 @@ def overdispersed(n, draws, is_tied=False):
     values = {"level": 2.0, "slope": 0.3, "tau": 0.4}
     posterior = {name: v * np.exp(0.02 * rng.normal(size=draws)) for name, v in values.items()}
     return model, idata_from(posterior | {"z": rng.normal(0.6 * z, 0.6, (draws, n))}, y)
+
+
+def dirichlet_multinomial():
+    """Sixteen rows of 50 counts in five classes. So few rows get the model's own tail."""
+    rng = np.random.default_rng(1)
+    y = rng.multinomial(50, rng.dirichlet(6 * np.array([0.45, 0.3, 0.15, 0.09, 0.01]), 16))
+    with pm.Model() as model:
+        a = pm.Dirichlet("shares", np.ones(5)) * pm.LogNormal("concentration", 1, 1)
+        pm.DirichletMultinomial("y", 50, a, observed=y)
+    return model
+
+
+def sample_then_score(model):
+    """Return the seconds that ``pm.sample`` takes, and those of the first ``score`` after it."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    start = time.perf_counter()
+    idata = pm.sample(model=model, chains=CHAINS, cores=2, random_seed=1, progressbar=False)
+    sampled = time.perf_counter()
+    ps.score(idata, model, progressbar=False)
+    return sampled - start, time.perf_counter() - sampled
 
 
 def surprisals(fit):
@@ -131,13 +153,23 @@ def scored_by_hand(*size, density):
         gpd_by_hand(surprisal)
         return surprisal
 
+    def compile_only():
+        pm.compute_log_likelihood(idata.isel(draw=[0]), model=model, progressbar=False)
+
+    if density == "loo":
+        call.warm_up = compile_only
     return call
 
 
 def tail_probabilities(n_groups, n, by_hand=False):
     surprisal = -stats.norm.logpdf(np.random.default_rng(1).normal(size=(n_groups, n)))
     if by_hand:
-        return lambda: [gpd_by_hand(group) for group in surprisal]
+
+        def call():
+            return [gpd_by_hand(group) for group in surprisal]
+
+        call.warm_up = partial(gpd_by_hand, surprisal[0, :1000])
+        return call
     labelled = xr.DataArray(surprisal, dims=["group", "obs"])
     return lambda: ps.tail_prob(labelled, tail="gpd", by="group" if n_groups > 1 else None)
 
@@ -147,6 +179,7 @@ def hampel(n):
     return lambda: ps.hampel(y, bandwidth=7)["y_tail_prob"]
 
 
+SAMPLED = {"Dirichlet-multinomial": dirichlet_multinomial}
 # Each makes its data, which is not timed, and returns the call that is.
 TASKS = {
     "loo": regression_scored,
@@ -158,10 +191,14 @@ TASKS = {
     "assumed": partial(regression_scored, tail="assumed"),
     "standardize": partial(regression_scored, standardize=True),
     "interval": partial(regression_scored, interval=0.9),
+    "residuals": partial(regression_scored, residuals=True),
+    "residuals and assumed": partial(regression_scored, residuals=True, tail="assumed"),
+    "assumed and interval": partial(regression_scored, tail="assumed", interval=0.9),
+    "all": partial(regression_scored, residuals=True, tail="assumed", interval=0.9),
     "rows": lambda *size: scored(rows(*size)),
     "rows alone": lambda *size: surprisals(rows(*size)),
-    "own effects": lambda *size: scored(overdispersed(*size)),
-    "own effects left in": lambda *size: scored(overdispersed(*size, is_tied=True)),
+    "effects": lambda *size: scored(overdispersed(*size)),
+    "effects left in": lambda *size: scored(overdispersed(*size, is_tied=True)),
     "hampel": hampel,
     "gp on one core": lambda *size: scored(gaussian_process(*size), cores=1),
     "gp": lambda *size: scored(gaussian_process(*size)),
