@@ -1,10 +1,10 @@
-"""``score_effects``, which takes effects through the stages."""
+"""``score_effects``: which group's random effect, or which step of a walk, is unusual."""
 
 from functools import partial
 
 import xarray as xr
 
-from pymc_surprisal.aliases import By, Names, Tail
+from pymc_surprisal.aliases import By, Names, Side, Tail
 from pymc_surprisal.compat import Draws, ModelLike
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.bambi import adapter as bambi
@@ -28,6 +28,7 @@ def score_effects(
     by: By = None,
     alpha: float = 0.01,
     fdr: float | None = None,
+    side: Side | None = None,
 ) -> xr.Dataset:
     """Find the unusual elements of a latent variable: which group, or which step of a walk.
 
@@ -43,12 +44,19 @@ def score_effects(
     model : pymc.Model or bambi.Model, optional
         By default the enclosing ``with`` block.
     var_names : str or list of str, optional
-        Free variables, or Deterministics that shift and scale one. The prior may be any of
-        independent continuous elements that has a CDF, a ``ZeroSumNormal``, or a random walk,
-        whose steps are then scored. For Bambi the default is the group terms, and a leading
-        ``~`` leaves one out.
+        Free variables or Deterministics. For Bambi the default is the group terms, and a leading
+        ``~`` leaves one out. These can be scored:
+
+        - independent continuous elements whose prior has a CDF, and a random walk, by its steps;
+          also a Deterministic that shifts and scales one of those;
+        - a ``ZeroSumNormal``, an ``MvNormal``, or a Deterministic that is linear in Normal
+          variables, such as ``z @ chol.T``, ``a - a.mean()`` or a sum. Each element is judged
+          under its marginal prior.
     tail, tail_fraction, by, alpha, fdr
         As in :func:`score`. The model's own probability is 2 Phi(-abs(z)).
+    side : {"high", "low"}, optional
+        Flag only the effects with a positive, or only those with a negative z. The model's own
+        probability is then Phi(-abs(z)) on that side, and 1 on the other.
 
     Returns
     -------
@@ -81,7 +89,7 @@ def score_effects(
     array([False, False,  True])
     """
     settings = Settings(
-        density=None, tail=tail, tail_fraction=tail_fraction, by=by, alpha=alpha, fdr=fdr
+        density=None, tail=tail, tail_fraction=tail_fraction, by=by, alpha=alpha, fdr=fdr, side=side
     )
     fit = read_fit(idata, model)
     if fit.model is None:

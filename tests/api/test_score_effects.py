@@ -27,6 +27,10 @@ def z_of(model, draws, name="a"):
     return ps.score_effects(fitted(model, draws), model, var_names=name)[f"{name}_z"]
 
 
+def normal(name):
+    return pm.Normal(name, shape=6)
+
+
 @pytest.fixture
 def u(rng):
     return rng.normal([-7, -1, 0, 0.5, 1, 6], [0.2, 0.5, 1, 0.99, 0.3, 0.4], size=(DRAWS, 6))
@@ -148,8 +152,8 @@ def test_a_skewed_posterior_gets_the_likelihood_ratio(model):
     ("make", "message"),
     [
         (
-            lambda: pm.MvNormal("a", np.zeros(6), np.eye(6)),
-            "'a'.*Normal, makes its elements",
+            lambda: pm.MvStudentT("a", 4, mu=np.zeros(6), scale=np.eye(6)),
+            "'a'.*StudentT, makes its elements",
         ),
         (lambda: pm.Dirichlet("a", np.ones(6)), "'a'.*Dirichlet"),
         (lambda: pm.Flat("a", shape=6), "'a'.*Flat, is improper"),
@@ -158,11 +162,13 @@ def test_a_skewed_posterior_gets_the_likelihood_ratio(model):
         (lambda: pm.Normal("a", shape=6, transform=pm.distributions.transforms.ordered), "ordered"),
         (lambda: pm.Deterministic("a", pt.exp(pm.Normal("b", shape=6))), "shift and scale"),
         (lambda: pm.Deterministic("a", (b := pm.Normal("b", shape=6)) * b), "shift and scale"),
-        (lambda: pm.Deterministic("a", pm.Normal("b", shape=6)[::-1]), "shift and scale"),
-        (
-            lambda: pm.Deterministic("a", pm.Normal("b", shape=6) + pm.Normal("c", shape=6)),
-            "combines the free variables 'b', 'c'",
-        ),
+        (lambda: pm.Deterministic("a", abs(normal("b"))), "shift and scale"),
+        (lambda: pm.Deterministic("a", normal("b") * normal("c")), "multiplies .*'[bc]', '[bc]'"),
+        (lambda: pm.Deterministic("a", normal("b") + pt.exp(normal("c"))), "combines .*'b', 'c'"),
+        (lambda: pm.Deterministic("a", normal("b") + pm.HalfNormal("c", shape=6)), "'b', 'c'"),
+        (lambda: pm.Deterministic("a", normal("b") + pm.Laplace("c", 0, 1, shape=6)), "Laplace"),
+        (lambda: pm.Deterministic("a", (b := normal("b")) + pm.Normal("c", b)), "'b' in its prior"),
+        (lambda: pm.Normal("a", shape=6, transform=pm.distributions.transforms.simplex), "simplex"),
         (lambda: pm.Normal("a"), "'a', which is not.*with elements"),
         (lambda: pm.Normal("a", observed=np.zeros(6)), "use score"),
         (lambda: pm.Normal("a", pm.Normal("b"), shape=6), "posterior lacks 'b'"),
@@ -257,3 +263,140 @@ def test_a_walk_with_heavy_tailed_steps(model, u):
     pm.RandomWalk("a", init_dist=start, innovation_dist=steps, steps=5, dims="site")
     values = stats.t(3, 0, 0.5).ppf(stats.norm.cdf(u := u.clip(-5, 5))).cumsum(axis=1)
     assert_allclose(z_of(model, {"a": values}), auxiliary_residual(u), rtol=1e-5)
+
+
+def centred(x):
+    return x - x.mean(axis=-1, keepdims=True)
+
+
+N = 30  # More than are each given a pass of their own.
+SCALES = np.linspace(1, 2, N)
+# Each effect as a function of tau, b ~ Normal(1, SCALES) and c ~ ZeroSumNormal(2 tau), and the mean
+# and variance of its elements.
+LINEAR = {
+    "less its mean": (
+        lambda tau, b, c: 3 + tau * centred(b),
+        lambda tau: (3, tau**2 * (SCALES**2 * (1 - 2 / N) + (SCALES**2).mean() / N)),
+    ),
+    "a sum": (
+        lambda tau, b, c: c + 0.1 * b[..., ::-1],
+        lambda tau: (0.1, 4 * tau**2 * (1 - 1 / N) + 0.01 * SCALES[::-1] ** 2),
+    ),
+    "differences": (
+        lambda tau, b, c: c[..., 1:] - c[..., :-1],
+        lambda tau: (0, 8 * tau**2),
+    ),
+    "a scale for each": (
+        lambda tau, b, c: b * tau**SCALES + c,
+        lambda tau: (tau**SCALES, (SCALES * tau**SCALES) ** 2 + 4 * tau**2 * (1 - 1 / N)),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", LINEAR)
+def test_a_linear_effect_is_scored_whole_under_its_marginal_prior(model, rng, tau, form):
+    effect, moments = LINEAR[form]
+    b, c = pm.Normal("b", 1, SCALES), pm.ZeroSumNormal("c", 2 * model["tau"], shape=N)
+    pm.Deterministic("a", effect(model["tau"], b, c))
+    b, c = rng.normal(rng.normal(size=(2, 1, N)), 0.4, (2, DRAWS, N)) / 3
+    mean, variance = moments(tau[:, None])
+    u = (effect(tau[:, None], b, centred(c)) - mean) / np.sqrt(variance)
+    z = z_of(model, {"tau": tau, "b": b, "c": centred(c)})
+    assert_allclose(z, auxiliary_residual(u), atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["MvNormal", "z @ chol.T", "slope", "an MvNormal less its mean"])
+def test_correlated_intercepts_and_slopes(model, rng, tau, form):
+    chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist())
+    packed = np.c_[tau, rng.normal(0.6, 0.1, DRAWS), 1 / tau]
+    z = rng.normal(rng.uniform(-1, 1, (6, 2)), 0.3, (DRAWS, 6, 2))
+    b = np.stack([z[..., 0] * tau[:, None], np.einsum("dgk,dk->dg", z, packed[:, 1:])], axis=-1)
+    sd = np.c_[tau, np.hypot(*packed[:, 1:].T)][:, None]
+    draws, u = {"chol": packed, "mu": np.tile([50, 5.0], (DRAWS, 1))}, b / sd
+    mu = pm.Normal("mu", 0, 100, shape=2)
+    if form == "MvNormal":
+        pm.MvNormal("a", mu, chol=chol, shape=(6, 2))
+        draws["a"] = b + np.array([50, 5])
+    elif form == "an MvNormal less its mean":
+        rows = pm.MvNormal("b", mu, chol=chol, shape=(6, 2))
+        pm.Deterministic("a", rows - rows.mean(axis=0))
+        draws["b"], u = b, (u - u.mean(axis=1, keepdims=True)) / np.sqrt(5 / 6)
+    else:
+        part, draws["z"] = (..., 1) if form == "slope" else ..., z
+        pm.Deterministic("a", (mu + pm.Normal("z", shape=(6, 2)) @ chol.T)[part])
+        u = u[part]
+    assert_allclose(z_of(model, draws), auxiliary_residual(u), atol=1e-6)
+
+
+def test_a_zero_sum_with_a_scale_for_each_row(u):
+    scales = np.array([[1.0], [5.0]])
+    with pm.Model() as model:
+        pm.Deterministic("b", pm.ZeroSumNormal("a", scales, shape=(2, 3))[:, ::-1])
+    draws, z = {"a": u.reshape(-1, 2, 3) * scales * np.sqrt(2 / 3)}, auxiliary_residual(u)
+    assert_allclose(z_of(model, draws), z.reshape(2, 3), atol=1e-6)
+    assert_allclose(z_of(model, draws, "b"), z.reshape(2, 3)[:, ::-1], atol=1e-6)
+
+
+def test_a_reference_level_is_not_unusual(model, u):
+    pm.Deterministic("a", pt.concatenate([[0], pm.Normal("raw", shape=6)]))
+    assert_allclose(z_of(model, {"raw": u}), np.r_[0, auxiliary_residual(u)])
+
+
+def test_a_nested_effect_is_scored_given_the_level_above(model, u):
+    pm.Deterministic("a", pm.Normal("region", shape=3)[[0, 0, 1, 1, 2, 2]] + normal("raw"))
+    assert_allclose(z_of(model, {"raw": u, "region": u[:, 1:4]}), auxiliary_residual(u))
+    with pytest.warns(ps.DensityWarning, match="'a' is scored given 'region'.* 7 sd out"):
+        z_of(model, {"raw": u, "region": u[:, :3]})
+
+
+@pytest.mark.parametrize(
+    ("transform", "cut"),
+    [
+        (pm.distributions.transforms.log, stats.truncnorm(-0.5, np.inf, 1, 2)),
+        (pm.distributions.transforms.Interval(-1, 2), stats.truncnorm(-1, 0.5, 1, 2)),
+    ],
+)
+def test_a_transform_cuts_the_prior(model, u, transform, cut):
+    pm.Normal("a", 1, 2, dims="site", default_transform=transform)
+    u = u.clip(-5, 5)
+    assert_allclose(
+        z_of(model, {"a": cut.ppf(stats.norm.cdf(u))}), auxiliary_residual(u), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("prior", "distribution", "values"),
+    [
+        (partial(pm.Wald, mu=1, lam=4), stats.invgauss(1 / 4, scale=4), [0.04, 1, 30]),
+        (partial(pm.Cauchy, alpha=0, beta=1), stats.cauchy(), [-1e25, 1, 1e25]),
+    ],
+)
+def test_the_cdf_is_accurate_where_pymcs_is_not(model, prior, distribution, values):
+    prior("a", shape=3)
+    below, above = distribution.cdf(values), distribution.sf(values)
+    expected = np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
+    assert_allclose(z_of(model, {"a": np.tile(values, (10, 1))}), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("side", "sign"), [("high", 1), ("low", -1)])
+def test_one_side(model, u, side, sign):
+    pm.Normal("a", dims="site")
+    idata, z = fitted(model, {"a": u}), sign * auxiliary_residual(u)
+    scores = ps.score_effects(idata, var_names="a", side=side)
+    assert_allclose(scores["a_tail_prob"], np.where(z > 0, stats.norm.sf(z), 1), rtol=1e-6, atol=0)
+    xr.testing.assert_identical(
+        ps.rescore(ps.score_effects(idata, var_names="a"), side=side), scores
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_named_dims_with_a_sum_and_a_transform(model, u):
+    import pymc.dims as pmd
+
+    raw = pmd.Normal("raw", dims="site")
+    pmd.Deterministic("a", raw - raw.mean("site"))
+    expected = auxiliary_residual(centred(u) / np.sqrt(5 / 6))
+    assert_allclose(z_of(model, {"raw": u}), expected)
+    pmd.Normal("cut", dims="site", default_transform=pmd.transforms.log_transform)
+    values = stats.halfnorm.ppf(stats.norm.cdf(u := u.clip(-5, 5)))
+    assert_allclose(z_of(model, {"cut": values}, "cut"), auxiliary_residual(u), rtol=1e-5)

@@ -22,6 +22,7 @@ from pymc_surprisal.graph.tiles.program import Program
 from pymc_surprisal.model.effects.transformed_prior import bounds_of, prior_as_sampled
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import ParameterDraws
+from pymc_surprisal.model.likelihood.stabilise import stabilised
 from pymc_surprisal.model.variables.value_graph import ValueGraphs
 
 DrawsByInput = Mapping[Variable, np.ndarray]
@@ -96,7 +97,7 @@ def _prior_of_terms(
     """Plan the prior whose terms are ``logp``, unless one of them uses another's elements."""
     draws = parameters.draws(list(explicit_graph_inputs(rv)), f"the prior of {value.name!r}")
     first_draw = {x: values[..., 0] for x, values in draws.items()} | {value: example}
-    traced = rewritten(logp, "ShapeOpt", "canonicalize")
+    traced = stabilised(logp)
     dry_run = run_dry([traced], first_draw, set(first_draw))
     shape = example.shape[: logp.ndim]
     term_size = example.size // int(np.prod(shape))

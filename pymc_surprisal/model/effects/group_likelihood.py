@@ -28,7 +28,7 @@ class GroupLikelihood(IntegratedLikelihood):
         full = np.full(shown.shape, np.nan)
         full.reshape(len(self.members.sizes), -1)[self.observations, : values.shape[1]] = values
         full[np.isnan(shown.values)] = np.nan
-        return shown.copy(deep=False, data=full)
+        return self.labels.attach(full, range(shown.ndim))
 
     @property
     def _is_univariate(self) -> bool:
