@@ -83,9 +83,8 @@ class Problems:
         if not rows.size:
             return first
         problems = self[rows].with_nodes(node[rows, None])
-        again = problems._cut_at(judged[rows], mixture.of_rows(rows), past_poles)
-        return Segments.joined(
-            [first[~np.isin(first.row, rows)], replace(again, row=rows[again.row])]
+        return first.updated(
+            rows, problems._cut_at(judged[rows], mixture.of_rows(rows), past_poles)
         )
 
     def answers(self, segments: Segments) -> np.ndarray:
@@ -112,8 +111,8 @@ class Problems:
     def smallest_masses(self, segments: Segments) -> np.ndarray:
         """Return the masses that the left and the right tail must be accurate to, as (2, rows)."""
         question = self.question
-        is_alone = question.probability and not question.describes_values
-        smallest = np.full((2, len(self)), 1 if is_alone else question.thinnest_tail, dtype=float)
+        needs_whole = question.levels or question.entropy
+        smallest = np.full((2, len(self)), question.thinnest_tail if needs_whole else 1.0)
         if question.probability:
             smallest = np.minimum(smallest, self._probability(segments))
         if question.cdf:

@@ -1,7 +1,7 @@
 """Univariate densities cut into segments of known mass, and what can be read from those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -58,7 +58,16 @@ class Segments:
 
     def in_order(self) -> "Segments":
         """Sort by row, and then from left to right."""
-        return self[np.lexsort((self.high, self.low, self.row))]
+        # The segments of a row often are in order already, and sorting by row alone is quicker.
+        order = np.argsort(self.row, kind="stable")
+        is_new_row, low = np.diff(self.row[order]) > 0, self.low[order]
+        if not (is_new_row | (low[1:] > low[:-1])).all():
+            order = np.lexsort((self.high, self.low, self.row))
+        return self[order]
+
+    def updated(self, rows: np.ndarray, new: "Segments") -> "Segments":
+        """Replace the segments of these rows by ``new`` ones, which number them from zero."""
+        return Segments.joined([self[~np.isin(self.row, rows)], replace(new, row=rows[new.row])])
 
     def table(self, terms: np.ndarray, n_rows: int, padding: float) -> np.ndarray:
         """Lay one term for each of these sorted segments out by row."""

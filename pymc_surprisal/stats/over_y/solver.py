@@ -28,6 +28,8 @@ _MOST_MISSING = 1e-3
 # A draw whose log-density stays this far below the others' best may have a peak elsewhere.
 _FAINT = 4.0
 _MOST_MISSED_PEAKS = 12
+# A tail with more mass than this is seen well enough in a cut of the whole density.
+_CENTRAL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Solver:
     pilot: Mixture | None
     more_nodes: Callable[[np.ndarray], np.ndarray] | None = None
     """From rows to many more nodes, for where mass seems to be missing."""
+    outline: Segments | None = None
+    """The pilot's sorted segments, if it was already cut without regard to the observed values."""
 
     def solve(self) -> np.ndarray:
         """Return (rows, answers + 1): the answers, NaN if there are none, and the missing mass."""
@@ -60,19 +64,38 @@ class Solver:
 
     def _by_pilot(self, pilot: Mixture, results: np.ndarray) -> None:
         """Fill in the rows for which a few reweighted draws can stand for all."""
-        first = self.problems.cut(pilot, past_poles=False).in_order()
+        first = self._first_cut(pilot)
         every = self._batches(np.arange(len(results)))
         fitted, holds = reweighted(pilot, first, self.problems, self.exact, every)
         rows = np.flatnonzero(holds)
         if not rows.size:
             return
         problems = self.problems.starting_at(first)[rows]
+        if problems.split is not None:
+            problems = problems.with_nodes(problems.split[:, None])
         segments = problems.cut(fitted.of_rows(rows), past_poles=False)
         found = _read(problems, segments)
         found[find_poles(segments, problems.split)[0]] = np.nan
         if problems.log_volume is None:
             found[found[:, MISSING_MASS] != 0] = np.nan
         results[rows] = found
+
+    def _first_cut(self, pilot: Mixture) -> Segments:
+        """Return sorted segments of the pilot that show where f matters to the question.
+
+        For the CDF the outline does, unless a value lies far out or its density has several modes.
+        """
+        problems, outline = self.problems, self.outline
+        if outline is None or problems.question.probability:
+            return problems.cut(pilot, past_poles=False).in_order()
+        below, at, above = cdf.masses_around(outline, problems.observed)
+        is_central = np.minimum(below, above) + at * problems.on_integers > _CENTRAL
+        has_valley = cdf.has_valley(outline, len(problems), problems.on_integers)
+        rows = np.flatnonzero(~is_central | has_valley)
+        if not rows.size:
+            return outline
+        finer = problems[rows].cut(pilot.of_rows(rows), past_poles=False)
+        return outline.updated(rows, finer).in_order()
 
     def _thoroughly(self, more: Callable[[np.ndarray], np.ndarray], results: np.ndarray) -> None:
         """Solve again, from many more nodes, each row whose density does not add up to one."""

@@ -15,6 +15,7 @@ from pymc_surprisal.stats.over_y.draw_mixture import Mixture, equally_mixed
 from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS
 from pymc_surprisal.stats.over_y.problem import Problems
 from pymc_surprisal.stats.over_y.question import Answers, Question
+from pymc_surprisal.stats.over_y.segments import Segments, integer_mean
 from pymc_surprisal.stats.over_y.solver import MANY_DRAWS, Solver
 from pymc_surprisal.stats.over_y.start_nodes import FirstNodes
 from pymc_surprisal.utils.memory import require_memory
@@ -23,7 +24,7 @@ from pymc_surprisal.utils.parallel.workers import Workers
 
 # Enough to hide Python behind the nodes' arithmetic.
 _PER_TASK = 256
-_FITTED = Question(levels=(0.5,))
+_MEDIAN = Question(levels=(0.5,))
 
 
 def solve_univariate(
@@ -140,15 +141,16 @@ class _Job:
         rows, nodes, densities = np.array(span), self._nodes, self._densities
         problems = self._problems(rows, densities.one.equally_mixed(rows, checkpoint))
         few = densities.few.equally_mixed(rows, checkpoint)
-        fitted = np.full(len(rows), np.nan)
+        outline, fitted = None, np.full(len(rows), np.nan)
         if self._question.cdf:
-            problems, fitted = _with_fitted(problems, few)
+            outline, fitted = _outline_and_centre(problems, few)
+            problems = problems.starting_at(outline)
         if self._question.needs_observed:
             problems = problems.with_nodes(nodes.around_observed(rows))
         exact = partial(densities.exact, rows, checkpoint)
         pilot = few if densities.has_pilot else None
         solver = Solver(
-            problems, exact, densities.per_batch, pilot, lambda some: nodes.many(rows[some])
+            problems, exact, densities.per_batch, pilot, lambda at: nodes.many(rows[at]), outline
         )
         return np.column_stack([solver.solve(), fitted])
 
@@ -166,13 +168,15 @@ class _Job:
         )
 
 
-def _with_fitted(problems: Problems, few: Mixture) -> tuple[Problems, np.ndarray]:
-    """Return the problems with better nodes, and the mean or median of a few unweighted draws.
+def _outline_and_centre(problems: Problems, few: Mixture) -> tuple[Segments, np.ndarray]:
+    """Return the sorted segments of a few unweighted draws, and their mean or median.
 
     The observed value has no part in it, not even as a node, so observations with the same
     predictors get the very same number. Tests of the residuals against it rely on that.
     """
-    central = replace(problems, question=_FITTED, ranges=None)
+    question = Question() if problems.on_integers else _MEDIAN
+    central = replace(problems, question=question, ranges=None)
     segments = central.cut(few, past_poles=False).in_order()
-    median, mean = central.answers(segments).T
-    return problems.starting_at(segments), mean if problems.on_integers else median
+    if problems.on_integers:
+        return segments, integer_mean(segments, len(problems))
+    return segments, central.answers(segments)[:, 0]
