@@ -3,6 +3,7 @@
 from pymc_surprisal.api.events import events
 from pymc_surprisal.api.hampel import hampel
 from pymc_surprisal.api.load import load
+from pymc_surprisal.api.patterns import patterns
 from pymc_surprisal.api.refit import refit
 from pymc_surprisal.api.rescore import rescore
 from pymc_surprisal.api.save import save
@@ -44,6 +45,7 @@ __all__ = [
     "events",
     "hampel",
     "load",
+    "patterns",
     "plot_anomalies",
     "plot_residuals",
     "plot_scores",

@@ -41,6 +41,11 @@ INDEXING_OPS = tuple(
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(pytensor.tensor.subtensor, name)
 )
+SETTING_OPS = tuple(
+    getattr(pytensor.tensor.subtensor, name)
+    for name in ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+    if hasattr(pytensor.tensor.subtensor, name)
+)
 
 REDUCING_OPS = (CAReduce, getattr(pytensor.tensor.special, "LogSumExp", CAReduce))
 """The operations that drop the axes ``op.axis``."""

@@ -70,6 +70,9 @@ def score_outcome(outcome: Outcome, options: ScoringOptions, seed: int) -> Score
     surprisal = joined([result.surprisal for result in results])
     if outcome.integrated:
         surprisal.attrs["integrated"] = ", ".join(outcome.integrated)
+    likelihood = outcome.parts[0].likelihood
+    if isinstance(likelihood, Modelled) and likelihood.mixes_masses_with_densities():
+        surprisal.attrs["mixes_masses"] = 1
     diagnostics.report_undefined([part.likelihood for part in outcome.parts], surprisal)
     n_scores, pareto_k = int(surprisal.count()), None
     if weighted := [result.pareto_k for result in results if result.pareto_k is not None]:
