@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from pymc_surprisal.results.netcdf import decode
+from pymc_surprisal.results.netcdf import UNREADABLE, read
 from pymc_surprisal.results.schema import read_record
 
 
@@ -21,13 +21,17 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     -------
     Dataset
         The scores, as they were saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or asks for far more memory than its size can account for.
     """
     source = Path(path).expanduser()
-    with source.open("rb") as file:
-        is_hdf5 = file.read(4) == b"\x89HDF"
+    source.open("rb").close()  # a missing or forbidden file is not a damaged one
     try:
-        scores = decode(xr.load_dataset(source, engine="h5netcdf" if is_hdf5 else None))
-    except (OSError, ValueError, KeyError) as error:
+        scores = read(source)
+    except UNREADABLE as error:
         raise ValueError(
             f"{str(source)!r} is damaged, or no netCDF file of scores, or from a newer version "
             "of pymc-surprisal. Pass a file that save or to_netcdf wrote."

@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pymc_surprisal.aliases import Scores
-from pymc_surprisal.results.netcdf import encode
+from pymc_surprisal.results.netcdf import write
 from pymc_surprisal.results.schema import as_scores
 
 
@@ -14,11 +14,12 @@ def save(scores: Scores, path: str | os.PathLike[str]) -> None:
     """Write scores to a netCDF file, keeping the labels that ``to_netcdf`` cannot.
 
     Those are time zones, periods, intervals, categories, nullable and mixed types, and a
-    MultiIndex. Nothing is pickled. If saving fails, a file that was at ``path`` stays whole.
+    MultiIndex. Nothing is pickled. The file is read again before it takes the place of one at
+    ``path``, so what :func:`load` could not read is refused, and the old file stays whole.
 
     Parameters
     ----------
-    scores : Dataset
+    scores : Dataset or DataTree
         The result of :func:`score`, :func:`rescore` or :func:`hampel`, with whatever you added.
     path : str or path
         The file to write or replace.
@@ -42,10 +43,9 @@ def save(scores: Scores, path: str | os.PathLike[str]) -> None:
     # Resolved, so that a link keeps pointing at the file.
     target = Path(path).expanduser().resolve()
     _check_target(target)
-    encoded = encode(scores)
     with TemporaryDirectory(prefix=".saving-", dir=target.parent) as folder:
         draft = Path(folder, "scores.nc")
-        encoded.to_netcdf(draft, engine="h5netcdf")
+        write(scores, draft)
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         if target.exists():

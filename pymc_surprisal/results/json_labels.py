@@ -4,6 +4,7 @@ import datetime as dt
 import json
 from collections.abc import Callable
 from decimal import Decimal
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 
 def _zone_name(zone: dt.tzinfo | None) -> str | float | None:
-    """The name of a time zone, from zoneinfo, pytz or dateutil, or else its offset in seconds."""
+    """Return the name of a time zone, from zoneinfo, pytz or dateutil, or its offset in seconds."""
     if zone is None:
         return None
     in_file = getattr(zone, "_filename", "").partition("zoneinfo/")[2]
@@ -92,13 +93,34 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
 }
 
 
+class Allowance:
+    """The memory that the arrays of one file may still take.
+
+    A dtype can be of any width, so a few characters could otherwise ask for gigabytes.
+    """
+
+    def __init__(self, n_bytes: int) -> None:
+        self._left = n_bytes
+
+    def spend(self, count: int, dtype: Any) -> None:
+        """Raise ValueError unless there is room for ``count`` more values of this dtype."""
+        if isinstance(dtype, pd.api.extensions.ExtensionDtype):
+            return
+        if not isinstance(dtype, np.dtype) or not dtype.itemsize:
+            raise ValueError("an array has no dtype of a known size")
+        self._left -= count * dtype.itemsize
+        if self._left < 0:
+            raise ValueError("its arrays would take far more memory than the file can account for")
+
+
 def dumps(value: Any) -> str:
     """Write a value with its type. One of an unknown type raises TypeError."""
     return json.dumps(_tagged(value))
 
 
-def loads(text: str) -> Any:
-    return json.loads(text, object_hook=_untagged)
+def loads(text: str, allowance: Allowance) -> Any:
+    """Read a value that ``dumps`` wrote."""
+    return json.loads(text, object_hook=partial(_untagged, allowance=allowance))
 
 
 def _tagged(value: Any) -> Any:
@@ -114,6 +136,9 @@ def _tagged(value: Any) -> Any:
     raise TypeError(f"it holds a value of type {type(value).__name__}")
 
 
-def _untagged(tagged: dict[str, list[Any]]) -> Any:
+def _untagged(tagged: dict[str, list[Any]], allowance: Allowance) -> Any:
     ((name, parts),) = tagged.items()
+    if name in ("array", "index"):
+        values, dtype = parts
+        allowance.spend(np.array(values, dtype=object).size, dtype)
     return _TYPES[name][2](*parts)

@@ -39,10 +39,21 @@ _SUFFIXES = (
     *("pareto_k", "tail_prob_lower", "tail_prob_upper", "assumed_prob"),
     *("tail_key", "tail_group", "reference_surprisal", "reference_key", "reference_point"),
 )
+_RECORD_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("density", "side"), str | None),
+    **dict.fromkeys(("tail_fraction", "fdr", "ci_prob"), float | None),
+    **dict.fromkeys(("alpha", "cutoff"), float),
+    **dict.fromkeys(("standardize", "referenced"), bool),
+    "tail": str,
+    "bandwidth": int | None,
+    "variables": list,
+    "joint": list | None,
+    "by": list | dict | None,
+}
 
 
 def reserved_names(name: str) -> list[str]:
-    """Every variable and dim that the scores of an observed variable may add."""
+    """List every variable and dim that the scores of an observed variable may add."""
     return [f"{name}_{suffix}" for suffix in _SUFFIXES]
 
 
@@ -67,7 +78,7 @@ def _group_as_dataset(group: xr.DataTree, argument: str) -> xr.Dataset:
 
 
 def write_record(settings: Settings, extras: Mapping[str, Iterable[str]], cutoff: float) -> str:
-    """The JSON attr, which also holds the None and booleans that netCDF cannot.
+    """Return the JSON attr, which also holds the None and booleans that netCDF cannot.
 
     ``extras`` has an entry for each variable: the suffixes of what only this call produced.
     """
@@ -98,23 +109,39 @@ def read_record(scores: xr.Dataset, argument: str = "scores") -> dict[str, Any]:
             "rescore or hampel, or an operation dropped its attrs. Pass such a result whole, or "
             "narrowed with .sel or .isel."
         )
+    damaged = f"The attr {SETTINGS_ATTR!r} of {argument} is damaged. Compute the scores again."
     try:
-        record = json.loads(scores.attrs[SETTINGS_ATTR])
+        record = {"side": None} | json.loads(scores.attrs[SETTINGS_ATTR])
         is_newer = record["format_version"] > FORMAT_VERSION
-    except (json.JSONDecodeError, KeyError, TypeError) as error:
-        raise ValueError(
-            f"The attr {SETTINGS_ATTR!r} of {argument} is damaged. Compute the scores again."
-        ) from error
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise ValueError(damaged) from error
     if is_newer:
         raise ValueError(
             f"{argument} has format version {record['format_version']}, newer than version "
             f"{FORMAT_VERSION}, which this pymc_surprisal reads. Upgrade pymc-surprisal."
         )
-    return {"side": None} | record
+    if not _is_well_formed(record):
+        raise ValueError(damaged)
+    return record
+
+
+def _is_well_formed(record: dict[str, Any]) -> bool:
+    if not all(isinstance(record.get(key, ...), kind) for key, kind in _RECORD_TYPES.items()):
+        return False
+    by, suffixes = record["by"], record.get("extras", {})
+    if not (record["variables"] and isinstance(suffixes, dict)):
+        return False
+    names = [record["variables"], record["joint"] or [], *suffixes.values()]
+    keys = by.values() if isinstance(by, dict) else [by or []]
+    return _are_lists_of(str, names) and _are_lists_of(str | None, keys)
+
+
+def _are_lists_of(kind: Any, lists: Iterable[Any]) -> bool:
+    return all(isinstance(each, list) and all(isinstance(x, kind) for x in each) for each in lists)
 
 
 def scored_names(scores: xr.Dataset) -> list[str]:
-    """The observed variables whose surprisals, probabilities and flags are in ``scores``."""
+    """List the observed variables whose surprisals, probabilities and flags are in ``scores``."""
     recorded = read_record(scores)["variables"]
     needs = {name: [f"{name}_{suffix}" for suffix in _ESSENTIAL_SUFFIXES] for name in recorded}
     if names := [name for name in recorded if all(each in scores for each in needs[name])]:
@@ -126,7 +153,7 @@ def scored_names(scores: xr.Dataset) -> list[str]:
 
 
 def read_settings(scores: xr.Dataset) -> Settings:
-    """The settings of the call. A ``by`` that held arrays comes back as the stored keys."""
+    """Return the settings of the call. A ``by`` that held arrays comes back as the stored keys."""
     record = read_record(scores)
     values = {field.name: record[field.name] for field in fields(Settings)}
     values["joint"] = tuple(record["joint"] or ())
@@ -137,23 +164,23 @@ def read_settings(scores: xr.Dataset) -> Settings:
 
 
 def flag_cutoff(scores: xr.Dataset) -> float:
-    """``alpha``, or the Benjamini-Hochberg cut-off that ``fdr`` came to."""
+    """Return ``alpha``, or the Benjamini-Hochberg cut-off that ``fdr`` came to."""
     return float(read_record(scores)["cutoff"])
 
 
 def recorded_extras(scores: xr.Dataset, name: str) -> list[str]:
-    """The suffixes of the results that only some calls produce. A user's variables are not."""
+    """List the suffixes of the results that this call produced, of those that only some do."""
     return read_record(scores).get("extras", {}).get(name, [])
 
 
 def extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
-    """Those of the results that only some calls produce which the scores still have, by suffix."""
+    """Return the ``recorded_extras`` that the scores still have, by suffix."""
     present = [end for end in recorded_extras(scores, name) if f"{name}_{end}" in scores]
     return {end: scores[f"{name}_{end}"] for end in present if not end.startswith("reference_")}
 
 
 def tail_extras(scores: xr.Dataset, name: str) -> dict[str, xr.DataArray]:
-    """The extras that the tail depends on, which therefore must not have been dropped."""
+    """Return the extras that the tail depends on, and refuse scores that have lost one."""
     recorded = recorded_extras(scores, name)
     return {end: _require(scores, f"{name}_{end}") for end in TAIL_EXTRAS if end in recorded}
 
@@ -212,13 +239,13 @@ def tail_surprisals(scores: xr.Dataset, name: str, *, of_reference: bool = False
 
 
 def recorded_by(scores: xr.Dataset, name: str) -> list[str | None] | None:
-    """The names that grouped a variable, or [None] for arrays. None without groups."""
+    """List the names that grouped a variable, or [None] for arrays. None without groups."""
     by = read_record(scores)["by"]
     return by.get(name) if isinstance(by, dict) else by
 
 
 def stored_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
-    """The text label of each observation's group, over only the dims along which it varies."""
+    """Return the text label of each observation's group, over the dims along which it varies."""
     by, variable = recorded_by(scores, name), f"{name}_tail_key"
     if by and variable not in scores and is_by_name(by):
         groups = find_groups(by, scores[f"{name}_surprisal"], repr(name))
@@ -227,7 +254,7 @@ def stored_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
 
 
 def group_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
-    """The text label of each observation's group, shaped like its surprisal."""
+    """Return the text label of each observation's group, shaped like its surprisal."""
     if (keys := stored_keys(scores, name)) is None:
         return None
     surprisal = scores[f"{name}_surprisal"]
@@ -236,7 +263,7 @@ def group_keys(scores: xr.Dataset, name: str) -> xr.DataArray | None:
 
 
 def tail_fits(scores: xr.Dataset, name: str) -> pd.DataFrame:
-    """The fit of each group, or a single row without ``by``. NaN where nothing was fitted.
+    """Tabulate the fit of each group, or the one fit without ``by``. NaN where there is none.
 
     Above ``threshold``, p is ``share`` times the survival function of a GPD. For "robust" that
     is an average over many GPDs, and ``scale`` and ``shape`` are averaged likewise.
@@ -250,7 +277,7 @@ def tail_fits(scores: xr.Dataset, name: str) -> pd.DataFrame:
 
 
 def reference_surprisals(scores: xr.Dataset, name: str) -> xr.DataArray | None:
-    """The finite surprisals that the tail was taken from, if those were a reference's.
+    """Return the finite surprisals that the tail was taken from, if those were a reference's.
 
     The result has one dim. With ``by``, its coordinate ``group`` holds their text labels. The
     reference's ``tail_extras`` are coordinates too.

@@ -1,6 +1,8 @@
 import datetime as dt
+import json
 from decimal import Decimal
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,91 @@ def test_bad_paths_and_files_are_refused(path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged"):
             ps.load(path)
+
+
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_dates_over_three_centuries_are_kept(path, unit):
+    dates = np.array(["1720", "1800", "1900", "2020"], f"M8[{unit}]") + np.arange(4)
+    assert_kept(cases.scores_of(cases.noise(obs=4)).assign_coords(label=("obs", dates)), path)
+
+
+@pytest.mark.parametrize(
+    ("labels", "reason"),
+    [
+        (np.zeros(4, [("a", "i4")]), "cannot be saved"),
+        (np.array(list("abcd"), np.dtypes.StringDType()), "could not be read again"),
+        (np.array(list("abcd"), "U12000000"), "far more memory"),
+    ],
+)
+def test_what_could_not_be_loaded_is_not_saved(path, labels, reason):
+    scores = cases.scores_of(cases.noise(obs=4))
+    with pytest.raises((TypeError, ValueError), match=reason):
+        ps.save(scores.assign_attrs(labels=labels), path)
+    assert not list(path.parent.iterdir())
+
+
+def note_with(attrs="{}", dtype='{"numpy dtype": ["float64"]}', form="plain"):
+    items = f'{{"tuple": ["form", "{form}"]}}, {{"tuple": ["dtype", {dtype}]}}'
+    attrs = '{"dict": []}' if attrs == "{}" else f'{{"dict": [{{"tuple": ["a", {attrs}]}}]}}'
+    return f'{{"dict": [{items}, {{"tuple": ["attrs", {attrs}]}}]}}'
+
+
+WIDE = '{"numpy dtype": ["<U500000000"]}'
+DAMAGED_NOTES = {
+    "deep": "[" * 10**5,
+    "cut off": note_with()[:-9],
+    "a number": 3,
+    "a list": "[]",
+    "unknown form": note_with(form="other"),
+    "unknown type": note_with('{"eval": ["1"]}'),
+    "wrong parts": note_with('{"decimal": ["one"]}'),
+    "wide dtype": note_with(dtype=WIDE),
+    "wide dtype as text": note_with(dtype='"<U500000000"'),
+    "dtype with a shape": note_with(dtype='{"numpy dtype": ["(200000000,)f8"]}'),
+    "wide array": note_with(f'{{"array": [["a"], {WIDE}]}}'),
+    "wide index": note_with(f'{{"index": [["a"], {WIDE}]}}'),
+    "many arrays": note_with(
+        "[" + ", ".join(['{"array": [[""], {"numpy dtype": ["<U10000000"]}]}'] * 500) + "]"
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", DAMAGED_NOTES)
+def test_a_damaged_or_oversized_note_is_refused(path, kind):
+    ps.save(cases.scalar(), path)
+    with h5netcdf.File(path, "r+") as file:
+        file["y"].attrs["surprisal_encoding"] = note_with()
+    assert ps.load(path)["y"] == 3.5
+    with h5netcdf.File(path, "r+") as file:
+        file["y"].attrs["surprisal_encoding"] = DAMAGED_NOTES[kind]
+    with pytest.raises(ValueError, match="is damaged"):
+        ps.load(path)
+
+
+def test_an_array_that_the_file_only_declares_is_refused(path):
+    ps.save(cases.scalar(), path)
+    with h5netcdf.File(path, "r+") as file:
+        file.dimensions["long"] = 10**11
+        file.create_variable("hollow", ["long"], float, chunks=(1024,))
+    with pytest.raises(ValueError, match="is damaged"):
+        ps.load(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"variables": 3},
+        {"variables": []},
+        {"cutoff": None},
+        {"by": [[]]},
+        {"extras": {"y": 1}},
+        None,
+    ],
+)
+def test_damaged_settings_are_refused(path, change):
+    scores = cases.scalar()
+    record = json.loads(scores.attrs["surprisal_settings"])
+    text = "[" * 10**5 if change is None else json.dumps(record | change)
+    scores.assign_attrs(surprisal_settings=text).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="is damaged"):
+        ps.load(path)
