@@ -12,7 +12,10 @@ from pymc_surprisal.results.selection import EXPECTED, FIELDS, Selection, select
 from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
 from pymc_surprisal.utils.validate import check_positive_integer
 
-_COLUMNS = ("component", "observed", *EXPECTED, "direction", *FIELDS)
+_COLUMNS = (
+    *("component", "observed", "censored", *EXPECTED, "expected_mean", "direction", "residual"),
+    *FIELDS,
+)
 # Labels give way to these even where the table lacks them, so that they keep one name.
 _RESERVED = ("tail_prob_lower", "tail_prob_upper", "pareto_k")
 _LONGEST_TUPLE = 8
@@ -25,7 +28,7 @@ def summary(
 
     Parameters
     ----------
-    scores : Dataset
+    scores : Dataset or DataTree
         The result of :func:`score`, :func:`rescore` or :func:`hampel`.
     var_names : str or list of str, optional
         The observed variables to include, all by default. A leading ``~`` excludes one.
@@ -38,14 +41,18 @@ def summary(
         A row per score, by rising tail probability and then falling surprisal, with unscored
         observations last. The columns are ``variable``, the coordinates, ``observed``,
         ``surprisal``, ``tail_prob`` and ``anomaly``, and those of ``z``, ``group_size``, the
-        band, ``left_out`` and ``pareto_k`` that the scores have. A coordinate with the name of
-        one of the table's columns gets the suffix ``_label``.
+        band, ``left_out``, ``in_fit`` and ``pareto_k`` that the scores have. A coordinate with
+        the name of one of the table's columns gets the suffix ``_label``.
 
         With ``interval`` there are also ``expected``, ``expected_lower``, ``expected_upper`` and
-        ``direction``, which is ``"high"``, ``"low"`` or ``"within"``. Where several values were
-        scored together, these and ``observed`` are of the one that is furthest out, which
-        ``component`` names. Without ``interval``, ``observed`` is a tuple of up to eight such
-        values, or else says how many there are.
+        ``direction``, which is ``"high"``, ``"low"`` or ``"within"``. With ``residuals`` there is
+        ``residual``. With either, discrete data have ``expected_mean``, and censored data
+        ``censored``: 1 for a value that stands for all above it too, and -1 for all below. Such a
+        value is ``"high"`` or ``"low"`` only if all that it could stand for is.
+
+        Where several values were scored together, these columns and ``observed`` are of the one
+        that is furthest out, which ``component`` names. Without ``interval`` or ``residuals``,
+        ``observed`` is a tuple of up to eight such values, or else says how many there are.
 
     Examples
     --------
@@ -68,34 +75,47 @@ def _top_rows(selection: Selection, top: int | None) -> tuple[str, Columns, Colu
     rows = selection.ranked()[:top]
     labels = {coord: selection.labels(coord, rows) for coord in label_coords(selection)}
     values: Columns = {key: selection.field(key)[rows] for key in FIELDS if selection.has(key)}
-    if not selection.has_expected:
+    if not (selection.has_expected or (selection.has_data and selection.has("residual"))):
         return selection.name, labels, values | {"observed": _observed(selection, rows)}
     columns = selection.at_fault(rows)
     labels |= {key: selection.labels(key, rows, columns) for key in _within_rows(selection)}
-    return selection.name, labels, values | _against_expected(selection, rows, columns)
+    return selection.name, labels, values | _of_one_value(selection, rows, columns)
 
 
 def _within_rows(selection: Selection) -> list[Hashable]:
-    """The coordinates that vary among the values of one score, beside the dims' own labels."""
+    """List the coordinates that vary among the values of one score, beside the dims' labels."""
     events = set(selection.event_dims)
     coords = selection.whole.coords.items()
     return [key for key, coord in coords if events & set(coord.dims) and key not in events]
 
 
-def _against_expected(selection: Selection, rows: np.ndarray, columns: np.ndarray) -> Columns:
-    value, expected = selection.observed()[rows, columns], selection.expected()[:, rows, columns]
-    _, lower, upper = expected
-    sides = {
-        "high": value > upper,
-        "low": value < lower,
-        "within": (lower <= value) & (value <= upper),
-    }
-    shown = zip(("observed", *EXPECTED), (value, *expected), strict=True)
-    table: Columns = {key: _named(selection, values) for key, values in shown}
-    table["direction"] = np.select(list(sides.values()), list(sides), np.array(None))
+def _of_one_value(selection: Selection, rows: np.ndarray, columns: np.ndarray) -> Columns:
+    """Describe one component of each score: its value, what was expected, and its residual."""
+    value = selection.observed()[rows, columns]
+    table: Columns = {"observed": _named(selection, value)}
+    for key in filter(selection.has, ("censored", "expected_mean", "residual")):
+        table[key] = selection.per_value(key)[rows, columns]
+    if selection.has_expected:
+        expected = selection.expected()[:, rows, columns]
+        table |= {key: _named(selection, x) for key, x in zip(EXPECTED, expected, strict=True)}
+        table["direction"] = _direction(value, selection.censoring()[rows, columns], *expected[1:])
     if names := [selection.labels(dim, rows, columns) for dim in selection.event_dims]:
         table["component"] = names[0] if len(names) == 1 else list(zip(*names, strict=True))
     return table
+
+
+def _direction(
+    value: np.ndarray, censoring: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Say where all that each value could stand for lies, against its interval."""
+    least = np.where(censoring == -1, -np.inf, value)
+    most = np.where(censoring == 1, np.inf, value)
+    sides = {
+        "high": least > upper,
+        "low": most < lower,
+        "within": (lower <= most) & (least <= upper),
+    }
+    return np.select(list(sides.values()), list(sides), np.array(None))
 
 
 def _observed(selection: Selection, rows: np.ndarray) -> Any:

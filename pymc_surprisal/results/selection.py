@@ -22,7 +22,7 @@ Coords = Mapping[str, Any]
 # What there is one of for each score, in the order of a table's columns.
 FIELDS = (
     *("z", "group_size", "surprisal", "tail_prob", "tail_prob_lower", "tail_prob_upper"),
-    *("anomaly", "left_out", "pareto_k"),
+    *("anomaly", "left_out", "in_fit", "pareto_k"),
 )
 # What there is one of for each value of the data.
 EXPECTED = ("expected", "expected_lower", "expected_upper")
@@ -30,6 +30,7 @@ RESIDUAL_FIELDS = (
     *("residual", "residual_lower", "residual_upper"),
     *("fitted", "expected_mean", "zero_prob", "censored"),
 )
+_NOT_CENSORED = xr.Variable((), 0)
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,12 @@ class Selection:
     def categories(self) -> list[Any] | None:
         """The labels that the codes of a categorical response stand for."""
         listed = self.whole[self.name].attrs.get("categories") if self.has_data else None
-        is_ours = isinstance(listed, str) and listed.startswith("[")
-        return json.loads(str(listed)) if is_ours else None
+        if not (isinstance(listed, str) and listed.startswith("[")):
+            return None
+        try:
+            return json.loads(listed)
+        except (ValueError, RecursionError):  # an attr of the user's by that name
+            return None
 
     def without_data(self) -> "Selection":
         return replace(self, whole=self.whole.drop_vars(self.name, errors="ignore"))
@@ -100,20 +105,27 @@ class Selection:
     def field(self, field: str) -> np.ndarray:
         values = self.spread(self.whole[f"{self.name}_{field}"].variable, self.dims).ravel()
         # Dataset.where turns the flags into floats, with NaN for the masked ones.
-        return values == 1 if field in ("anomaly", "left_out") else values
+        return values == 1 if field in ("anomaly", "left_out", "in_fit") else values
 
     def left_out(self) -> np.ndarray:
-        """Whether each score's observation was left out of the fit."""
+        """Say whether each score's observation was left out of the fit."""
         return self.field("left_out") if self.has("left_out") else self.field("anomaly") & False
 
     def observed(self) -> np.ndarray:
-        """The data, with a row per score and a column per component of its event."""
+        """Return the data, shaped (scores, components)."""
         return self.in_rows(self.whole[self.name].variable)
 
     def expected(self) -> np.ndarray:
-        """The expected values, their lower limits and their upper ones, each like ``observed``."""
-        arrays = (self.whole[f"{self.name}_{field}"].variable for field in EXPECTED)
-        return np.array([self.in_rows(array) for array in arrays], dtype=float)
+        """Return the expected values and their lower and upper limits: (3, scores, components)."""
+        return np.array([self.per_value(field) for field in EXPECTED], dtype=float)
+
+    def per_value(self, field: str) -> np.ndarray:
+        """Return a result that each value of the data has, shaped (scores, components)."""
+        return self.in_rows(self.whole[f"{self.name}_{field}"].variable)
+
+    def censoring(self) -> np.ndarray:
+        """Return 1 where a value stands for all above it too, -1 for all below, and otherwise 0."""
+        return self.per_value("censored") if self.has("censored") else self.in_rows(_NOT_CENSORED)
 
     def in_rows(self, array: xr.Variable) -> np.ndarray:
         """Apply ``coords`` to an array like the data, and shape it (scores, components)."""
@@ -123,30 +135,34 @@ class Selection:
     _in_rows = in_rows
 
     def at_fault(self, rows: np.ndarray) -> np.ndarray:
-        """For some scores, the component that is furthest out, in units of its interval."""
+        """Find the component that is furthest out, by its interval or residual, for some scores."""
+        if not self.has_expected:
+            return np.nan_to_num(np.abs(self.per_value("residual")[rows]), nan=-1).argmax(axis=1)
         values, (middle, lower, upper) = self.observed()[rows], self.expected()[:, rows]
         with np.errstate(divide="ignore", invalid="ignore"):
-            reach = np.where(values > middle, upper - middle, middle - lower)
+            half_width = np.where(values > middle, upper - middle, middle - lower)
             # The limit of a count can be its median, and stands for all that rounds to it.
-            reach += 0.5 * (values % 1 == 0) * (reach % 1 == 0) * (middle % 1 == 0)
-            distance = np.abs(values - middle) / reach
+            half_width += 0.5 * (values % 1 == 0) * (half_width % 1 == 0) * (middle % 1 == 0)
+            distance = np.abs(values - middle) / half_width
+        # A censored value that seems to fall short may stand for an ordinary one.
+        distance[self.censoring()[rows] * (values - middle) < 0] = 0
         return np.nan_to_num(distance, nan=-1).argmax(axis=1)
 
     def labels(self, coord: Hashable, rows: np.ndarray, columns: Any = None) -> pd.Index:
-        """The values that a coordinate has at some of the scores, or at a component of each."""
+        """Return the values of a coordinate at some of the scores, or at a component of each."""
         values, where = as_labels(self.whole[coord].variable)
         if columns is None:
             return values[self.spread(where, self.dims).flat[rows]]
         return values[self.in_rows(where)[rows, columns]]
 
     def main_dim(self, dims: Dims) -> Hashable:
-        """The one of these dims that holds dates, or else the longest."""
+        """Pick the one of these dims that holds dates, or else the longest."""
         sizes = dict(zip(dims, self.shape(dims), strict=True))
         dated = [dim for dim in dims if sizes[dim] > 1 and holds_dates(self.whole.get_index(dim))]
         return max(reversed(dated or dims), key=sizes.__getitem__)
 
     def dates_beside(self, dim: Hashable) -> Hashable | None:
-        """The coordinate of dates along a dim, if there is just one."""
+        """Name the coordinate of dates along a dim, if there is just one."""
         beside = {key: coord for key, coord in self.whole.coords.items() if coord.dims == (dim,)}
         dated = [key for key, coord in beside.items() if coord.dtype.kind == "M"]
         return dated[0] if len(dated) == 1 else None
@@ -155,7 +171,7 @@ class Selection:
         return self.whole.get_index(dim)[self.indexers.get(dim, slice(None))]
 
     def ranked(self, *, flagged_only: bool = False) -> np.ndarray:
-        """The rows of the scores from the most surprising down, with the unscored ones last."""
+        """Order the rows of the scores from the most surprising down, with unscored ones last."""
         flagged = self.field("anomaly")
         rows = np.flatnonzero(flagged) if flagged_only else np.arange(flagged.size)
         return rows[np.lexsort((-self.field("surprisal")[rows], self.field("tail_prob")[rows]))]
