@@ -4,6 +4,8 @@ python benchmarks/calibration.py                    # every table
 python benchmarks/calibration.py power --runs 200   # one table, more roughly
 """
 
+import time
+import timeit
 import warnings
 from functools import partial
 
@@ -18,12 +20,13 @@ import pymc_surprisal as ps
 
 SIZES = (50, 100, 200, 500, 10_000)
 HEADINGS = [f"n = {n:,}" for n in SIZES]
+LEARNED_SIZES = (200, 500, 2_000, 10_000)
 ALPHA, FDR, CI_PROB = 0.01, 0.05, 0.9
 
 
 def standardised(family, *shapes):
-    law = family(*shapes)
-    return family(*shapes, loc=-law.mean() / law.std(), scale=1 / law.std())
+    dist = family(*shapes)
+    return family(*shapes, loc=-dist.mean() / dist.std(), scale=1 / dist.std())
 
 
 def fitted_normal(y):
@@ -41,22 +44,24 @@ def unequal_variances(z):
 def rare_events(rate):
     """Chances that vary along a sample, as in a logistic regression."""
 
-    def law(n):
+    def dist(n):
         return stats.bernoulli(rate * np.linspace(0.5, 1.5, n))
 
     def draw(size, random_state):
-        return law(size[1]).rvs(size, random_state)
+        return dist(size[1]).rvs(size, random_state)
 
-    return draw, lambda y: law(y.shape[1]).logpmf(y)
+    return draw, lambda y: dist(y.shape[1]).logpmf(y)
 
 
-def scored_as(law, log_density=stats.norm.logpdf):
-    return law.rvs, log_density
+def scored_as(dist, log_density=stats.norm.logpdf):
+    return dist.rvs, log_density
 
 
 def poisson(mean):
     return scored_as(stats.poisson(mean), stats.poisson(mean).logpmf)
 
+
+RATES = {f"Poisson({rate})": rate for rate in (0.05, 0.5, 3, 20)}
 
 # How to draw the data, and the log-density that scores them.
 CASES = {
@@ -65,9 +70,7 @@ CASES = {
     "Normal rows of five": scored_as(stats.chi(5), lambda radius: -(radius**2) / 2),
     "Bernoulli(0.05)": rare_events(0.05),
     "Bernoulli(0.005)": rare_events(0.005),
-    "Poisson(0.05)": poisson(0.05),
-    "Poisson(3)": poisson(3),
-    "Poisson(20)": poisson(20),
+    **{name: poisson(rate) for name, rate in RATES.items()},
     "Laplace": scored_as(standardised(stats.laplace)),
     "t(8)": scored_as(standardised(stats.t, 8)),
     "t(4)": scored_as(standardised(stats.t, 4)),
@@ -119,6 +122,89 @@ def flag_rate(runs):
         print_row(name, *(percent(each["y_anomaly"].values) for each in scores))
 
 
+def default_rate(runs):
+    """The share of clean observations that the default flags, and that "gpd" does."""
+    print_header("data", *(f"n = {n:,}" for n in LEARNED_SIZES))
+    for name in CLEAN:
+        cells = []
+        for n in LEARNED_SIZES:
+            y = draw("default rate", name, n, runs // 5)
+            flags = (scores_of(y, name, tail=tail)["y_anomaly"].values for tail in ("auto", "gpd"))
+            cells.append("{} ({})".format(*map(percent, flags)))
+        print_row(name, *cells)
+
+
+def default_power(runs):
+    """The share of gross outliers that the default flags, and that "gpd" does."""
+    names = ["Normal", "Normal, unequal variances", "Poisson(20)", "Poisson(3)", "Poisson(0.5)"]
+    plans = [(name, share, (6, 9)) for name in names for share in (0.02, 0.05, 0.2)]
+    plans += [("Normal", 0.05, (4, 20)), ("Normal", 0.05, (4, 8))]
+    plans += [("Normal, fitted", share, (6, 9)) for share in (0.02, 0.05, 0.1, 0.2)]
+    print_header("data", "outliers", "at (sd)", *(f"n = {n:,}" for n in LEARNED_SIZES))
+    for name, share, sds in plans:
+        cells = []
+        for n in LEARNED_SIZES:
+            y, at = with_outliers(name, share, sds, n, runs // 5, rounding=np.ceil)
+            flags = (scores_of(y, name, tail=tail)["y_anomaly"].values for tail in ("auto", "gpd"))
+            cells.append("{} ({})".format(*(percent(each[at]) for each in flags)))
+        print_row(name, f"{share:.0%}", "{} to {}".format(*sds), *cells)
+
+
+def default_cost(runs):
+    """The CPU time that the default's rule adds to a plain call with 4,000 draws, in percent."""
+    print_header("data", *(f"n = {n:,}" for n in LEARNED_SIZES))
+    for name, share in (("Normal", 0), ("t(4)", 0), ("t(2)", 0), ("Normal", 0.05)):
+        cells = []
+        for n in LEARNED_SIZES:
+            y, _ = with_outliers(name, share, (6, 9), n, 20)
+            added = [
+                least_time(ps.rescore, scores, tail="auto")
+                - least_time(ps.rescore, scores, tail="gpd")
+                for scores in (scores_of(row[None], name, tail="gpd") for row in y)
+            ]
+            cells.append(percent(np.mean(added) / time_of_plain_call(y[0])))
+        print_row(name + f", {share:.0%} outliers" * bool(share), *cells)
+
+
+def least_time(function, *args, **options):
+    call = partial(function, *args, **options)
+    return min(timeit.repeat(call, timer=time.process_time, repeat=3, number=1))
+
+
+def time_of_plain_call(y):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("sigma"), observed=y)
+    noise = generator("cost").normal(size=(2, 4, 1_000)) / np.sqrt(y.size)
+    dims = ("chain", "draw")
+    draws = xr.Dataset({"mu": (dims, noise[0]), "sigma": (dims, np.exp(noise[1]))})
+    return least_time(ps.score, draws, model, tail="gpd", progressbar=False)
+
+
+def sides(runs):
+    """The share of clean observations flagged high / low at ALPHA, at n = 1,000."""
+    tails = ("auto", "empirical", "gpd", "robust", "assumed")
+    models = {
+        "Normal": (stats.norm(), pm.Normal),
+        "t(4) as Normal": (standardised(stats.t, 4), pm.Normal),
+        "Exponential": (stats.expon(), partial(pm.Exponential, lam=1)),
+        "LogNormal": (stats.lognorm(1), pm.LogNormal),
+        "Poisson(20)": (stats.poisson(20), partial(pm.Poisson, mu=20)),
+        "Poisson(3)": (stats.poisson(3), partial(pm.Poisson, mu=3)),
+        "Bernoulli(0.05)": (stats.bernoulli(0.05), partial(pm.Bernoulli, p=0.05)),
+    }
+    print_header("data", *tails)
+    for name, (dist, likelihood) in models.items():
+        y = dist.rvs((runs // 10, 1_000), random_state=generator("sides", name))
+        with pm.Model(coords={"run": range(len(y)), "obs": range(y.shape[1])}):
+            likelihood("y", observed=y, dims=("run", "obs"))
+            scores = ps.score(None, by="run", residuals=True, progressbar=False)
+        cells = []
+        for tail in tails:
+            both = (ps.rescore(scores, tail=tail, side=side) for side in ("high", "low"))
+            cells.append(" / ".join(percent(each["y_anomaly"].values) for each in both))
+        print_row(name, *cells)
+
+
 def false_alarms(runs):
     """The share of clean samples in which FDR flags anything."""
     print_header("data", *HEADINGS)
@@ -143,30 +229,36 @@ def power(runs):
 
 
 def found(name, amount, sds, n, runs):
-    """``amount`` is a number of outliers, or a share of the sample."""
-    planted = amount if amount >= 1 else max(round(amount * n), 1)
-    y = draw(("power", amount, sds), name, n, runs if amount >= 1 else runs // 4)
+    y, at = with_outliers(name, amount, sds, n, runs if amount >= 1 else runs // 4)
+    return discoveries(y, name)[at]
+
+
+def with_outliers(name, amount, sds, n, runs, rounding=np.floor):
+    """Return samples, and where their outliers are. ``amount`` is their number or their share."""
+    planted = amount if amount >= 1 else max(round(amount * n), int(amount > 0))
+    y = draw(("power", amount, sds), name, n, runs)
     rng = generator("outliers", name, amount, sds, n)
-    mean, sd = (20, 20**0.5) if name == "Poisson(20)" else (0, 1)
-    # Counts are rounded down by the assignment. Positions matter where the variances differ.
+    mean, sd = (RATES[name], RATES[name] ** 0.5) if name in RATES else (0, 1)
+    # Positions matter where the variances differ.
     rows, columns = np.arange(len(y))[:, None], rng.random(y.shape).argsort(axis=1)[:, :planted]
-    y[rows, columns] = mean + sd * rng.uniform(*sds, columns.shape)
-    return discoveries(y, name)[rows, columns]
+    outliers = mean + sd * rng.uniform(*sds, columns.shape)
+    y[rows, columns] = rounding(outliers) if name in RATES else outliers
+    return y, (rows, columns)
 
 
 def coverage(runs):
     """How often the band at CI_PROB holds the true probability of the largest surprisal."""
     print_header("data", "tail", *HEADINGS[2:])
-    for name, law in (("Normal", stats.norm()), ("t(4)", standardised(stats.t, 4))):
+    for name, dist in (("Normal", stats.norm()), ("t(4)", standardised(stats.t, 4))):
         samples = [np.sort(np.abs(draw("bands", name, n, runs))[: runs // 4]) for n in SIZES[2:]]
         for tail in ("gpd", "robust"):
-            print_row(name, tail, *(percent(holds_truth(y, name, law, tail)) for y in samples))
+            print_row(name, tail, *(percent(holds_truth(y, name, dist, tail)) for y in samples))
 
 
-def holds_truth(y, name, law, tail):
+def holds_truth(y, name, dist, tail):
     largest = scores_of(y, name, tail=tail, ci_prob=CI_PROB).isel(obs=-1)
     lower, upper = largest["y_tail_prob_lower"].values, largest["y_tail_prob_upper"].values
-    truth = 2 * law.sf(y[:, -1])
+    truth = 2 * dist.sf(y[:, -1])
     return (lower <= truth) & (truth <= upper)
 
 
@@ -183,6 +275,8 @@ def hampel_rate(runs):
 
 if __name__ == "__main__":
     # Falling back on tied counts, and a model that is too narrow, are part of what is measured.
-    warnings.filterwarnings("ignore", "Fewer than 5 distinct|.*too narrow", ps.SurprisalWarning)
-    tables = [flag_rate, false_alarms, power, coverage, effects, group_sizes, hampel_rate]
+    for category in (ps.TailWarning, ps.MisfitWarning):
+        warnings.simplefilter("ignore", category)
+    tables = [flag_rate, default_rate, default_power, default_cost, sides, false_alarms, power]
+    tables += [coverage, effects, group_sizes, hampel_rate]
     print_tables(__doc__, tables, runs=1_000)

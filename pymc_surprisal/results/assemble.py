@@ -181,6 +181,8 @@ def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
             )
         return scored.assumed()
 
+    mixes_masses = bool(scored.surprisal.attrs.get("mixes_masses"))
+    counts = are_counts(scored.observed, settings)
     request = TailRequest(
         subject=repr(name),
         assumed=assumed,
@@ -188,14 +190,16 @@ def _estimate(name: str, variable: Prepared, settings: Settings) -> Estimate:
         tail_fraction=settings.tail_fraction,
         for_fdr=settings.fdr is not None,
         ci_prob=settings.ci_prob,
-        counts=_are_counts(scored.observed, settings),
+        counts=None if mixes_masses and not counts else counts,
+        # Groups are the way to keep the two kinds apart.
+        mixes_masses=mixes_masses and variable.groups is None,
         side=settings.side,
         level=settings.level,
     )
     return estimate(Grouped(scored.surprisal, variable.groups, extras), request, variable.reference)
 
 
-def _are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | None:
+def are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | None:
     """Say whether a model's surprisals are of whole numbers: None if the scores cannot tell."""
     if observed is None or settings.density is None or observed.dtype.kind not in "biuf":
         return None
@@ -204,6 +208,9 @@ def _are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | Non
     # A density at a whole number is about the mass of all that rounds to it, so it serves too.
     values = observed.values
     return not (np.floor(values) < values).any()
+
+
+_are_counts = are_counts
 
 
 def _lay_out(

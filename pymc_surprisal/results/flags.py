@@ -37,7 +37,8 @@ def find_cutoff(estimates: Mapping[str, Estimate], settings: Settings) -> float:
     else:
         probs = [_evidence(estimate, settings) for estimate in estimates.values()]
         cutoff = _benjamini_hochberg(np.concatenate(probs), settings.fdr)
-        _warn_of_few_new(sum(prob.size for prob in probs), settings)
+        if settings.referenced and sum(prob.size for prob in probs) == 1:
+            _warn_of_one_new(settings.fdr)
     _warn_of_floor(estimates, settings, cutoff)
     return cutoff
 
@@ -106,18 +107,13 @@ def _is_too_heavy(fit: TailFit, settings: Settings) -> bool:
     return bool(prob > settings.fdr / fit.n)
 
 
-def _warn_of_few_new(n_new: int, settings: Settings) -> None:
-    """Point out that over one or a few new observations, ``fdr`` is only a looser ``alpha``."""
-    if not settings.referenced or settings.fdr is None or not n_new:
-        return
-    if n_new == 1 or settings.fdr / n_new > Settings.alpha:
-        warn(
-            f"With {n_new} new observation{'s' * (n_new > 1)}, fdr={settings.fdr:g} flags every "
-            f"tail probability up to {settings.fdr / n_new:.2g}, as that alpha would. It bounds "
-            "the false discovery rate within one call, not over many. Flag by alpha, or collect "
-            "the new observations and score them together.",
-            TailWarning,
-        )
+def _warn_of_one_new(fdr: float) -> None:
+    warn(
+        f"With 1 new observation, fdr={fdr:g} is the same as alpha={fdr:g}, which by default is "
+        f"{Settings.alpha:g}: it bounds the false discovery rate within one call, not over many. "
+        "Flag by alpha, or collect the new observations and score them together.",
+        TailWarning,
+    )
 
 
 def _evidence(estimate: Estimate, settings: Settings) -> np.ndarray:

@@ -9,15 +9,12 @@ import xarray as xr
 
 from pymc_surprisal.aliases import Side
 from pymc_surprisal.messages import AssumedUnavailable, TailWarning, listing, warn
-from pymc_surprisal.stats.tails.defaults import (
-    WIDEST_ROBUST_FRACTION,
-    fraction_for,
-    robust_fraction,
-)
+from pymc_surprisal.stats.tails.defaults import WIDEST_ROBUST_FRACTION, fraction_for
 from pymc_surprisal.stats.tails.estimators import RobustTail
 from pymc_surprisal.stats.tails.excesses import Excesses, Sample
 from pymc_surprisal.stats.tails.robust import (
     FEWEST_EXCESSES,
+    default_fraction,
     may_be_contaminated,
     robust_tail,
     tail_if_contaminated,
@@ -44,6 +41,8 @@ class TailRequest:
     counts: bool | None = None  # whether the data are whole numbers; None for bare surprisals
     side: Side | None = None  # needs the extra "inner_residual"
     level: float = 0.0  # alpha or fdr
+    # Whether some surprisals may stand apart merely as densities do from masses.
+    mixes_masses: bool = False
 
 
 class Choice(NamedTuple):
@@ -65,7 +64,7 @@ def choose_methods(
     choices = {
         label: Choice("assumed")
         if assumed is not None and label in uneven
-        else _first_choice(sample, request)
+        else first_choice(sample, request)
         for label, sample in samples.items()
     }
     labels = defaultdict(list)
@@ -82,7 +81,7 @@ def choose_methods(
     return choices, assumed
 
 
-def _first_choice(sample: Sample, request: TailRequest) -> Choice:
+def first_choice(sample: Sample, request: TailRequest) -> Choice:
     """Choose for one group, without knowing yet whether the model's probabilities can be had."""
     if request.tail == "assumed" and (sample.total or not sample.is_reference):
         return Choice("assumed")
@@ -123,7 +122,7 @@ def _robust_if_contaminated(sample: Sample, request: TailRequest) -> Choice | No
     """Choose "robust" where so many observations stand apart that a GPD would explain them."""
     # A GPD is not fitted to what was left out, so that cannot mislead it.
     fitted = sample.fitted.with_median
-    if not may_be_contaminated(fitted):
+    if request.mixes_masses or not may_be_contaminated(fitted):
         return None
     fraction = _fraction_to_fit(fitted, request.tail_fraction)
     tail = None if fraction is None else tail_if_contaminated(fitted, fraction)
@@ -140,9 +139,7 @@ def _fraction_to_fit(sample: Sample, tail_fraction: float | None) -> float | Non
         widest = max(tail_fraction, WIDEST_ROBUST_FRACTION)
         excesses = sample.excesses(min(sample.share_of_side(tail_fraction), widest))
     else:
-        excesses = sample.excesses(robust_fraction(sample.n))
-        if excesses.distinct < 2 * FEWEST_DISTINCT:
-            excesses = sample.excesses(WIDEST_ROBUST_FRACTION)
+        excesses = sample.excesses(default_fraction(sample))
     # Ties do no harm where the counts' own probabilities keep p from falling too low.
     are_enough = excesses.distinct >= FEWEST_DISTINCT or (
         bool(sample.counts) and excesses.values.size >= FEWEST_EXCESSES

@@ -14,6 +14,7 @@ from pymc_surprisal.stats.tails.auto import (
     Choice,
     TailRequest,
     choose_methods,
+    first_choice,
 )
 from pymc_surprisal.stats.tails.defaults import TAIL_EXTRAS, fraction_for
 from pymc_surprisal.stats.tails.estimators import EmpiricalTail, LearnedTail, ParetoTail, TailFit
@@ -39,9 +40,10 @@ class Grouped:
     @cached_property
     def flat_extras(self) -> dict[str, np.ndarray]:
         """The extras that bear on the tail, in the order of ``flat``."""
-        sizes = dict(self.surprisal.sizes)
-        known = {end: self.extras[end].variable for end in TAIL_EXTRAS if end in self.extras}
-        return {end: each.set_dims(sizes).values.ravel() for end, each in known.items()}
+        return {end: self.flat_extra(end) for end in TAIL_EXTRAS if end in self.extras}
+
+    def flat_extra(self, suffix: str) -> np.ndarray:
+        return self.extras[suffix].variable.set_dims(dict(self.surprisal.sizes)).values.ravel()
 
     def members(self) -> Members:
         """Return the flat positions of each group. Without ``by`` the one group's label is None."""
@@ -103,6 +105,8 @@ def estimate(data: Grouped, request: TailRequest, reference: Grouped | None = No
 
     values = data.flat()
     prob, band = _apply_tails(tails, values, members, request.ci_prob)
+    if reference is not None and "in_fit" in data.extras:
+        _restore_fitted(prob, band, data, reference, request)
     if assumed is not None:
         own = assumed.transpose(*data.surprisal.dims).values.ravel()
         for label, where in members.items():
@@ -230,6 +234,34 @@ def _apply_tails(
             limits[:, np.isnan(own)] = np.nan
             band[:, where] = limits
     return prob, band
+
+
+def _restore_fitted(
+    prob: np.ndarray,
+    band: np.ndarray | None,
+    data: Grouped,
+    reference: Grouped,
+    request: TailRequest,
+) -> None:
+    """Judge the observations that were in the fit as members of the reference, not as new to it."""
+    in_fit = data.flat_extra("in_fit") == 1
+    members, values = reference.members(), data.flat()
+    samples = _samples(reference, members, None, request)
+    judged = {}
+    for label, where in data.members().items():
+        if label in samples and (sample := samples[label]).n:
+            at = np.arange(values.size)[where]
+            # A user's reference may be of other data, and its tail may end before these do.
+            largest = sample.values.max()
+            judged[label] = at[in_fit[at] & (values[at] <= largest + sample.tolerance(largest))]
+    samples = {label: samples[label] for label in judged}
+    choices = {label: first_choice(sample, request) for label, sample in samples.items()}
+    tails = _learn_tails(samples, choices, request.tail_fraction)
+    own_prob, own_band = _apply_tails(tails, values, judged, request.ci_prob)
+    is_judged = ~np.isnan(own_prob)
+    prob[is_judged] = own_prob[is_judged]
+    if band is not None and own_band is not None:
+        band[:, is_judged] = own_band[:, is_judged]
 
 
 def _clear_other_side(prob: np.ndarray, band: np.ndarray | None, outward: np.ndarray) -> None:

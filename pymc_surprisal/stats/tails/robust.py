@@ -14,9 +14,11 @@ so admitting the next. Outliers that stand apart from the rest never join.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_surprisal.stats.tails.defaults import WIDEST_ROBUST_FRACTION, robust_fraction
 from pymc_surprisal.stats.tails.estimators import RobustTail
 from pymc_surprisal.stats.tails.excesses import Excesses, Sample
 
@@ -33,6 +35,10 @@ _LEVEL = 0.05
 # other units.
 _NEAR_AT_LEAST, _NEAR_AT_MOST = 8, 48
 _ORDINARY_NATS = 5.0
+# Outliers that have inflated the model's scale look ordinary too, so the stretch stops at a gap:
+# where the distance from the median jumps by a ratio r, with k values beyond. Under a tail as heavy
+# as that of t(2), such a jump has the probability r ** -k, whose log must be below -_GAP_EVIDENCE.
+_GAP_RATIO, _GAP_EVIDENCE = 1.2, 9.0
 # A fit to one or two of a few tied values would make all the others outliers.
 _FEWEST_DISTINCT = 3
 # Fewer rare events than this say too little of their own tail.
@@ -47,6 +53,14 @@ _LEAST_RANGE = 1.0
 # towards that too, so the search is abandoned only when the suspects are down to the second.
 _CONTAMINATED, _FEW_SUSPECTS = 0.01, 0.005
 
+# Excesses that take fewer values than this call for the widest fraction.
+_FEWEST_LEVELS = 10
+# They are piled up if their lower quartile is below this share of their mean: for an exponential it
+# is 0.29. Other fractions are then tried, of which ties at the threshold must leave some part.
+_PILED_UP = 0.25
+_OTHER_FRACTIONS = np.linspace(WIDEST_ROBUST_FRACTION, 0.1, 15).tolist()
+_FEWEST_OF_FRACTION = 0.25
+
 
 def robust_tail(sample: Sample, fraction: float) -> RobustTail:
     """Fit the largest ``fraction`` of the inliers. The whole sample must have enough excesses."""
@@ -54,11 +68,40 @@ def robust_tail(sample: Sample, fraction: float) -> RobustTail:
     return tail
 
 
+def default_fraction(sample: Sample) -> float:
+    """Return the share of the inliers to fit, unless the user gives one.
+
+    Small counts have a few levels of surprisal. A level at or just above the threshold passes for
+    the peak of a heavy tail, which would explain any outliers. So where many counts lie far out,
+    the threshold moves to between two levels.
+    """
+    fraction = robust_fraction(sample.n)
+    if sample.excesses(fraction).distinct < _FEWEST_LEVELS:
+        fraction = WIDEST_ROBUST_FRACTION
+    if not _are_of_counts(sample):
+        return fraction
+    inliers = sample.lowest(_count_near(sample, _count_up_to(sample, _top_of_bulk(sample))))
+    has_many_far = sample.n - inliers.n > _CONTAMINATED * sample.total
+    if not has_many_far:
+        return fraction
+    # Of those that are even enough, the first wins.
+    candidates = [fraction, *_OTHER_FRACTIONS]
+    return max(candidates, key=lambda each: min(_evenness(inliers, each), _PILED_UP))
+
+
+def _evenness(sample: Sample, fraction: float) -> float:
+    """Return the lower quartile of the excesses over their mean, or 0 if they are too few."""
+    excesses = sample.excesses(fraction).values
+    if excesses.size < max(FEWEST_EXCESSES, _FEWEST_OF_FRACTION * fraction * sample.n):
+        return 0.0
+    return float(excesses[excesses.size // 4] / excesses.mean())
+
+
 def may_be_contaminated(sample: Sample) -> bool:
     """Say whether enough surprisals lie far from the bulk, in one pass and with no fit."""
     pilot = sample.pilot
     n_off_side = round((sample.total - sample.n) * pilot.size / sample.n)
-    limit = _near_limit(pilot[: _count_first_inliers(pilot.size, sample)], n_off_side)
+    limit = _near_limits(pilot[: _count_first_inliers(pilot.size, sample)], n_off_side).stretched
     return bool(np.count_nonzero(sample.values > limit) > _FEW_SUSPECTS * sample.total)
 
 
@@ -159,22 +202,46 @@ def _count_up_to(sample: Sample, limit: float) -> int:
 def _count_near(sample: Sample, kept: int) -> int:
     """Count the inliers, once every suspect that is near them has joined the ``kept`` lowest."""
     while True:
-        near = _count_up_to(sample, _near_limit(sample.ordered[:kept], sample.total - sample.n))
+        limits = _near_limits(sample.ordered[:kept], sample.total - sample.n)
+        near = _count_up_to(sample, limits.stretched)
+        # Among masses, gaps are the rule.
+        if near > kept and sample.counts is False:
+            below_gap = _count_below_gap(sample, limits.median, kept, near)
+            near = max(below_gap, _count_up_to(sample, limits.plain))
         if near <= kept:
             return kept
         kept = near
 
 
-def _near_limit(inliers: np.ndarray, n_off_side: int) -> float:
-    """Return the largest surprisal that is near these ascending inliers.
+def _count_below_gap(sample: Sample, median: float, start: int, stop: int) -> int:
+    """Return the position of the first value after a gap, from ``start`` on, or else ``stop``."""
+    ordered = sample.ordered
+    at = np.arange(max(start, 2), stop)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = (ordered[at] - median) / (ordered[at - 1] - median)
+        at = at[(ratio > _GAP_RATIO) & ((sample.n - at) * np.log(ratio) > _GAP_EVIDENCE)]
+    # Rounded data have a gap after each run of ties.
+    follows_ties = ordered[at - 1] - ordered[at - 2] <= sample.tolerance(ordered[at - 1])
+    has_many_beyond = sample.n - at > _CONTAMINATED * sample.total
+    return int(at[has_many_beyond & ~follows_ties].min(initial=stop))
+
+
+class _NearLimits(NamedTuple):
+    median: float
+    plain: float
+    stretched: float
+
+
+def _near_limits(inliers: np.ndarray, n_off_side: int) -> _NearLimits:
+    """Return the median of these ascending inliers, and the largest surprisals that are near it.
 
     The observations off the side of a one-sided tail count as lying below them all.
     """
     upper_half = inliers[max(inliers.size - n_off_side, 0) // 2 :]
     median = upper_half[0]
     mean_excess = upper_half.mean() - median
-    distance = max(_ORDINARY_NATS, _NEAR_AT_LEAST * mean_excess)
-    return median + min(distance, _NEAR_AT_MOST * mean_excess)
+    least, most = _NEAR_AT_LEAST * mean_excess, _NEAR_AT_MOST * mean_excess
+    return _NearLimits(median, median + least, median + min(max(_ORDINARY_NATS, least), most))
 
 
 def _can_be_fitted(excesses: Excesses, counts: bool) -> bool:
