@@ -12,6 +12,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from PIL import Image
 
 import pymc_surprisal as ps
 
@@ -25,13 +26,21 @@ EXAMPLE = re.compile(
 )
 
 
+def save_figure(path):
+    """Save the current figure with a palette, which makes the file a third of the size."""
+    plt.gcf().savefig(picture := io.BytesIO(), dpi=90)
+    Image.open(picture).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+        path, optimize=True
+    )
+
+
 def run(example, namespace, save):
     """Return the example with its new output."""
     # Redirecting all output would take in the progress bars.
     namespace["print"] = partial(print, file=(printed := io.StringIO()))
     exec(example["code"], namespace)
     if example["picture"] and save:
-        plt.gcf().savefig(FOLDER / example["picture"], dpi=90)
+        save_figure(FOLDER / example["picture"])
     plt.close("all")
     if example["output"] is None:
         return example[0]

@@ -7,7 +7,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter, SymmetricalLogLocator
 from scipy.special import ndtri
-from scipy.stats import truncnorm
 
 from pymc_surprisal.aliases import Names, Scores, Seed, Side
 from pymc_surprisal.plots.drawing.canvas import (
@@ -36,9 +35,11 @@ from pymc_surprisal.plots.views import residual_curves
 from pymc_surprisal.plots.views.default_x import x_for_residuals
 from pymc_surprisal.plots.views.jitter import forms_columns, jitter_columns
 from pymc_surprisal.plots.views.series import split_series
+from pymc_surprisal.plots.views.stretch_shading import shade_stretches
 from pymc_surprisal.plots.views.x_axis import X, XValues, match_x, place
 from pymc_surprisal.results.schema import as_scores, flag_cutoff, read_settings, residuals_of
 from pymc_surprisal.results.selection import Coords, Selection, select
+from pymc_surprisal.stats.residual_tests.evidence import fill_ranges
 
 # Once a residual is beyond the first of these, the axis turns logarithmic beyond the second.
 _GROSS, _LINEAR_UP_TO = 15, 5
@@ -108,7 +109,9 @@ def plot_residuals(
     for (left, right), residuals, own_x, rows in zip(axes, variables, xs, labelled, strict=True):
         selection = residuals.selection
         own_x = own_x or x_for_residuals(selection, settings)
-        _draw_residuals(left, residuals, own_x, residuals.heights(rows, limits), rows)
+        heights = residuals.heights(rows, limits)
+        across = _draw_residuals(left, residuals, own_x, heights, rows)
+        shade_stretches(left, scores, selection, own_x, (across, heights), random_seed)
         _draw_limits(left, limits, flag_cutoff(scores))
         finish(left, selection, flag_count(selection, settings.side))
         _draw_qq(right, residuals)
@@ -165,19 +168,10 @@ def _read(scores: xr.Dataset, selection: Selection, random_seed: Seed) -> _Resid
     return _Residuals(selection, *map(selection.in_rows, (residual.variable, filled)))
 
 
-def fill_ranges(
-    residual: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw a standard Normal value within each range."""
-    filled, is_range = residual.astype(float), lower < upper
-    filled[is_range] = truncnorm.ppf(rng.random(is_range.sum()), lower[is_range], upper[is_range])
-    return filled
-
-
 def _draw_residuals(
     ax: Axes, residuals: _Residuals, x: XValues, up: np.ndarray, labelled: np.ndarray
-) -> None:
-    """Draw the points at the heights ``up``, with their level and spread, marks and labels."""
+) -> np.ndarray:
+    """Draw the points at the heights ``up``, and return their x before any jitter."""
     selection, flagged = residuals.selection, residuals.flagged
     ruler, exact = place(selection, x)
     has_columns = ruler.zone is None and x.kind != "dim" and forms_columns(exact)
@@ -196,6 +190,7 @@ def _draw_residuals(
     mark_observations(ax, selection, (across, up), np.column_stack([across[flagged], up[flagged]]))
     at = labelled, residuals.furthest[labelled]
     point_out(ax, selection, labelled, across[at], up[at])
+    return exact
 
 
 def _set_residual_axis(ax: Axes, residuals: np.ndarray, name: str) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,11 @@ def few_series(**settings):
 
 
 def panel():
+    return _panel().copy(deep=True)
+
+
+@cache
+def _panel():
     data = noise(sex=["female", "male"], age=range(60), year=range(1800, 2000))
     data.loc[:, 18:35, 1918] += 6
     return scores_of(data, by=["sex", "age"])
@@ -307,7 +313,7 @@ def lifetimes():
 def weekly(count=1400):
     """A daily series that drops at weekends."""
     data = planted(date=days(count))
-    return expecting(data, 9.0 * (data["date"].dt.dayofweek < 5))
+    return expecting(data, 9.0 * (data["date"].dt.day_of_week < 5))
 
 
 def curved():

@@ -4,5 +4,7 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def close_figures():
-    yield
+    # A fixed place for titles spares measuring every tick label once more.
+    with plt.rc_context({"axes.titley": 1, "text.hinting": "no_hinting"}):
+        yield
     plt.close("all")

@@ -33,7 +33,9 @@ def test_every_layout_is_drawn_with_named_axes_and_elements(case):
     for plot, own in zip(plots, np.split(axes, range(1, len(plots)), axis=1), strict=True):
         plot(scores, ax=own)
     for ax in axes.flat:
-        ax.minorticks_off()  # They take a third of the time.
+        # Matplotlib's own ticks on a log axis would take a third of the time.
+        ax.yaxis.set_visible(ax.get_yscale() != "log")
+        ax.xaxis.minorticks_off()
     figure.canvas.draw()
     for ax in axes.flat:
         assert all([ax.get_xlabel(), ax.get_ylabel(), ax.get_title()])
@@ -63,6 +65,7 @@ def test_one_panel_is_an_axes_and_more_are_an_array(plot):
 @pytest.mark.parametrize("size", [(8, 4.8), (4, 3)])
 def test_labels_keep_apart_and_inside_at_any_size(size):
     ax = ps.plot_scores(cases.panel(), top=40)
+    ax.minorticks_off()
     ax.figure.set_size_inches(size)
     ax.figure.canvas.draw()
     shown = [label for label in elements(ax, "label") if label.get_visible()]

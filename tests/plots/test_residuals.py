@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_surprisal as ps
 from pymc_surprisal import plot_residuals
+from pymc_surprisal.api.patterns import patterns
 from pymc_surprisal.plots.views.residual_curves import qq_band
 
 
@@ -163,6 +164,34 @@ def test_saved_scores_and_a_group_of_a_tree_draw_the_same(tmp_path):
     first = points(plot_residuals(scores)[0], "data")
     for again in ps.load(tmp_path / "scores.nc"), xr.DataTree.from_dict({"s": scores})["s"]:
         assert_array_equal(points(plot_residuals(again)[0], "data"), first)
+
+
+def shaded(ax):
+    return [(span.get_x(), span.get_x() + span.get_width()) for span in elements(ax, "stretch")]
+
+
+def test_a_stretch_is_shaded_where_x_runs_along_it():
+    data = cases.noise(t=range(300))
+    data[120:150] += 4
+    scores = with_residuals(data)
+    assert patterns(scores).loc[0, ["start", "end"]].tolist() == [120, 149]
+    ax, _ = plot_residuals(scores)
+    assert shaded(ax) == [(119.5, 149.5)]
+    assert not elements(ax, "stretch_line")
+    assert shaded(plot_residuals(scores, x=-2.0 * np.arange(300))[0]) == [(-299, -239)]
+    assert shaded(plot_residuals(scores, coords={"t": slice(140, 200)})[0]) == [(139.5, 149.5)]
+    assert not shaded(plot_residuals(scores, x=cases.noise(1, t=300).values)[0])
+
+
+def test_the_stretch_of_one_series_in_a_panel_is_traced():
+    data = cases.noise(site=list("abcdef"), year=range(1950, 2020))
+    data[3, 30:45] += 4
+    scores = with_residuals(data)
+    ax, _ = plot_residuals(scores)
+    assert shaded(ax) == [(1979.5, 1994.5)]
+    assert_array_equal(points(ax, "stretch_line"), [data["year"][30:45], data[3, 30:45]])
+    assert not shaded(plot_residuals(scores, coords={"site": "a"})[0])
+    assert not shaded(plot_residuals(scores, x="site")[0])
 
 
 def test_scores_without_residuals_are_refused_before_a_figure_opens():

@@ -1,6 +1,5 @@
 """Choose what runs along the horizontal axis when ``x`` is not given."""
 
-import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,14 +7,12 @@ import xarray as xr
 
 from pymc_surprisal.plots.views import outcome_kinds
 from pymc_surprisal.plots.views.x_axis import XValues, along_dim
+from pymc_surprisal.results.findings.read_coords import is_named_after_time
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.results.settings import Settings
 from pymc_surprisal.utils.labels.align import Dims, as_labels
 from pymc_surprisal.utils.labels.time_order import holds_dates
 
-_TIME = re.compile(
-    r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)(?!dim_\d+$)"
-)
 _MOST_NAMES = 40
 # The range of the medians that makes an axis of them, as a share of an interval's width.
 _LEAST_RANGE_OF_MEDIANS = 0.25
@@ -111,7 +108,7 @@ def _time_dim(selection: Selection) -> Hashable | None:
     dims = [dim for dim in selection.all_dims if selection.shape((dim,)) > (1,)]
     labels = {dim: selection.whole.get_index(dim) for dim in dims}
     dated = [dim for dim in dims if holds_dates(labels[dim]) or labels[dim].dtype.kind == "m"]
-    named = [dim for dim in dims if _TIME.search(str(dim))]
+    named = [dim for dim in dims if is_named_after_time(dim)]
     return selection.main_dim(tuple(dated or named)) if dated or named else None
 
 
@@ -126,7 +123,7 @@ def _dates_beside(selection: Selection) -> XValues | None:
 def _is_an_axis(x: XValues) -> bool:
     """Tell whether a dim is one of time, of a quantity or of a few names, and not of rows."""
     labels = x.values
-    if holds_dates(labels) or labels.dtype.kind in "mf" or _TIME.search(x.name):
+    if holds_dates(labels) or labels.dtype.kind in "mf" or is_named_after_time(x.name):
         return True
     if labels.dtype.kind not in "iu":
         return len(labels) <= _MOST_NAMES
