@@ -175,3 +175,41 @@ def test_a_refit_filters_past_what_is_left_out(rng):
     out = np.isin(np.arange(len(DAYS)), [7, 8])
     kept = arma_forecasts(data.mask(out[:, None])).logpdf(data["y"])[~out]
     assert_near(without(model, obs=out).compile_logp()({"sigma_state": 2.0}), kept.sum())
+
+
+def new_days(data, rows, **more):
+    values = {name: np.asarray(each)[rows] for name, each in {"data": data, **more}.items()}
+    return {"data": values, "coords": {"time": DAYS[rows]}}
+
+
+@pytest.mark.parametrize("gaps", [[], [19]])
+@pytest.mark.parametrize("rows", [slice(20, 21), slice(18, 25)])
+def test_new_steps_are_filtered_from_the_fitted_past(rng, rows, gaps):
+    data = series(rng, "y")
+    data.iloc[gaps] = np.nan
+    found = surprisal(None, arma(data[:20]), "obs", **new_days(data, rows))
+    assert_near(found, -arma_forecasts(data).logpdf(data["y"])[rows])
+
+
+def test_the_filter_skips_a_hole_before_the_new_steps(rng):
+    data = series(rng, "y")
+    data.iloc[[3, 20, 21]] = np.nan
+    with pytest.warns(UserWarning, match="2 between them are missing"):
+        found = surprisal(None, arma(data[:20]), "obs", **new_days(data, slice(22, 24)))
+    assert_near(found, -arma_forecasts(data).logpdf(data["y"])[22:24])
+
+
+@pytest.mark.parametrize("n_ma", [0, 1])
+def test_new_steps_with_their_regressors(rng, n_ma):
+    data, x = series(rng, "y"), rng.normal(size=(len(DAYS), 1))
+    space = statespace.BayesianSARIMAX(order=(2, 0, n_ma), exog_state_names=["x"], verbose=False)
+    point = {"beta_exog": [0.7], "ar_params": [0.5, 0.2], "ma_params": [0.3] * n_ma}
+    with pm.Model(coords=space.coords) as model:
+        pm.Data("exogenous_data", x[:20], shape=(None, 1))
+        for name in filter(point.get, point):
+            pm.Deterministic(name, pt.as_tensor(point[name]))
+        pm.HalfNormal("sigma_state")
+        space.build_statespace_graph(data[:20])
+    results = tsa.SARIMAX(data, x, order=(2, 0, n_ma)).filter([*np.hstack([*point.values()]), 4.0])
+    new = new_days(data, slice(20, 21), exogenous_data=x)
+    assert_near(surprisal({"sigma_state": 2.0}, model, "obs", **new), -results.llf_obs[20:21])

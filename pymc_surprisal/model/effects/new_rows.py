@@ -45,7 +45,10 @@ class NewRowDraws(ParameterDraws):
         """For each parameter that was read, the elements that are drawn from the prior."""
         self.require(graph.parameters, f"the likelihood of {graph.name!r}")
         self._elements = self._elements_in(graph, self)
-        self._own = {x.name for x in graph.parameters if self._is_one_for_each_row(x)}
+        in_model = [x for x in graph.parameters if x.name in to_score.fit.model.named_vars]
+        self._own = {x.name for x in in_model if self._is_one_for_each_row(x)}
+        # The values that a refit left out of a time series keep their draws.
+        self.fresh |= {x.name: np.zeros(1, bool) for x in graph.parameters if x not in in_model}
 
     def _stored(self, name: str) -> np.ndarray:
         if name not in self._renewed:
@@ -181,8 +184,10 @@ class NewRowDraws(ParameterDraws):
 
     def _example(self, name: str, parameters: ParameterDraws) -> np.ndarray:
         """Plausible values of the right shape, from which to learn the shapes in a graph."""
-        parameter = parameters.describe(name)
         first = self.posterior.first_draw(name).to_numpy()
+        if name not in parameters.to_score.fit.model.named_vars:
+            return first
+        parameter = parameters.describe(name)
         return np.resize(first, parameter.shape).astype(parameter.dtype)
 
 

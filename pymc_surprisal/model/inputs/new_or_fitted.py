@@ -42,6 +42,8 @@ class DataToScore:
     """For new data, what can be recovered of the fitted ones."""
     unlabelled: frozenset[str] = frozenset()
     """The dims that still have the fitted rows' labels, only because no others were given."""
+    is_given: bool = False
+    """Whether new data came as ``data``, so that the model may still hold the fitted ones."""
 
     @cached_property
     def value_graphs(self) -> ValueGraphs:
@@ -94,7 +96,7 @@ def _on_frame(fitted: DataToScore, frame: Any, coords: Any) -> DataToScore:
     )
     if has_same_values and not _are_other_labels(rows.index, used.index):
         return replace(fitted, frame=rows)
-    return DataToScore(replace(fitted.fit, model=model), frame=rows, fitted=fitted)
+    return DataToScore(replace(fitted.fit, model=model), frame=rows, fitted=fitted, is_given=True)
 
 
 def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
@@ -102,7 +104,7 @@ def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
     values, labels = read_data(before, data, coords)
     # idata.constant_data lacks the observed data, so a Dataset is completed from the fit.
     base = fitted.data if isinstance(data, xr.Dataset | xr.DataTree) else Data()
-    new = DataToScore(fitted.fit, given_data(model, values, labels, base))
+    new = DataToScore(fitted.fit, given_data(model, values, labels, base), is_given=True)
     changed = changed_containers(new.value_graphs, before)
     if not changed and all(_is_kept(x, before.coords[dim]) for dim, x in new.data.coords.items()):
         return fitted

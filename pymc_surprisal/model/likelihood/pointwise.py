@@ -14,7 +14,7 @@ from pymc_surprisal.graph.rewrite import op_of
 from pymc_surprisal.messages import DensityWarning, warn
 from pymc_surprisal.model.likelihood.gp_conditionals import MATRICES_HELD, as_elliptical_vector
 from pymc_surprisal.model.likelihood.support import atoms_of, supports_of
-from pymc_surprisal.model.likelihood.timeseries import as_steps, filters_gaps
+from pymc_surprisal.model.likelihood.timeseries import filters_gaps, steps_of
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.observed import Observed
 from pymc_surprisal.utils.memory import require_memory
@@ -75,7 +75,7 @@ def unwrapped(rv: Variable) -> Variable:
 def _steps(
     observed: Observed, rv: Variable, value: Variable, joint: Sequence[int]
 ) -> Pointwise | None:
-    if (steps := as_steps(rv, value, observed.completed)) is None:
+    if (steps := steps_of(observed, rv, value)) is None:
         return None
     if steps.logp.ndim - 1 not in joint or steps.serves_jointly:
         return _per_event(observed, value, steps.logp, steps.replicate)

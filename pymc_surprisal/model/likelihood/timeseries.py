@@ -1,11 +1,12 @@
 """Time series, seen step by step given the past."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.timeseries import (
     GARCH11RV,
     AutoRegressiveRV,
@@ -15,11 +16,13 @@ from pymc.distributions.timeseries import (
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
-from pytensor.tensor.random.basic import MvNormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.rewrite import op_of, substitute
+from pymc_surprisal.model.likelihood.ar_forecasts import forecasts_after_hole
 from pymc_surprisal.model.variables.extras_ops import is_from_extras, kalman_pass
+from pymc_surprisal.model.variables.observed import Observed, Past
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,83 @@ class Steps:
     """Whether to take the joint density from the steps, as the series cannot be simulated whole."""
 
 
+Split = Callable[[Apply, Variable, Variable], Steps | None]
+
+
 def as_steps(rv: Variable, value: Variable, past: Variable) -> Steps | None:
     """Split a time series into its steps. Time is the last axis of their log-density."""
+    split = _split_of(rv)
+    return None if split is None else split(rv.owner, value, past)
+
+
+def _split_of(rv: Variable) -> Split | None:
     op = op_of(rv)
     for kind, split in _SPLITS.items():
         if is_from_extras(op, kind) if isinstance(kind, str) else isinstance(op, kind):
-            return split(rv.owner, value, past)
+            return split
     return None
+
+
+def steps_of(observed: Observed, rv: Variable, value: Variable) -> Steps | None:
+    """Split observed data into steps, which follow their ``past`` if they have one."""
+    if (past := observed.past) is None:
+        return _afresh(observed, rv, value)
+    steps = (
+        _after_hole(rv.owner, value, past)
+        if past.n_skipped and not filters_gaps(rv)
+        else _continued(value, past)
+    )
+    if steps is None:
+        return None
+    if not past.is_known.all() and (afresh := _afresh(observed, rv, value)):
+        n_within = value.ndim - past.is_known.ndim
+        steps = Steps(
+            pt.switch(past.is_known[..., None], steps.logp, afresh.logp),
+            pt.switch(
+                pt.shape_padright(past.is_known, n_within), steps.replicate, afresh.replicate
+            ),
+        )
+    return replace(steps, serves_jointly=True)
+
+
+def _afresh(observed: Observed, rv: Variable, value: Variable) -> Steps | None:
+    """Split a series that has no past. One that is shorter than its order is padded meanwhile."""
+    op, shape = op_of(rv), observed.missing.shape
+    if not (isinstance(op, AutoRegressiveRV) and shape[-1] < op.ar_order):
+        return as_steps(rv, value, observed.completed)
+    padding = pt.zeros((*shape[:-1], op.ar_order), value.dtype)
+    whole = as_steps(rv, *(pt.concatenate([x, padding], -1) for x in (value, observed.completed)))
+    return whole and Steps(whole.logp[..., : shape[-1]], whole.replicate[..., : shape[-1]], True)
+
+
+def _continued(value: Variable, past: Past) -> Steps | None:
+    """Split the whole series, and keep the new steps."""
+    time = past.is_known.ndim
+    series, later = (slice(None),) * time, slice(past.n_steps, None)
+    # The log-density of the earlier steps is dropped, so any values that it can take will do.
+    filler = pt.zeros_like(past.completed[*series, : past.n_steps], dtype=value.dtype)
+    whole = as_steps(past.rv, pt.concatenate([filler, value], axis=time), past.completed)
+    return whole and Steps(whole.logp[..., later], whole.replicate[*series, later])
+
+
+def time_axis(rv: Variable) -> int | None:
+    """Return the axis of time, or None unless this is a series that can be split into steps."""
+    if _split_of(rv) is None:
+        return None
+    return rv.ndim - (2 if reads_its_data(rv) else rv.owner.op.ndim_supp)
+
+
+def reads_its_data(rv: Variable) -> bool:
+    """Say whether a distribution has its observed data among its inputs, as a filter has."""
+    return filters_gaps(rv) or is_from_extras(op_of(rv), "StationaryVARRV")
+
+
+def can_skip_steps(rv: Variable) -> bool:
+    """Say whether a series can be forecast exactly across steps that are unknown."""
+    op = op_of(rv)
+    if isinstance(op, RandomWalkRV):
+        return isinstance(op_of(rv.owner.inputs[1]), NormalRV)
+    return isinstance(op, AutoRegressiveRV) or kalman_pass(rv) is not None
 
 
 def filters_gaps(rv: Variable) -> bool:
@@ -77,10 +150,31 @@ def _random_walk(node: Apply, value: Variable, past: Variable) -> Steps:
     start, innovation = node.inputs[:2]  # Both have time as their first axis.
     time = -node.op.ndim_supp
     value, before = pt.moveaxis(value, time, 0), pt.moveaxis(past, time, 0)[:-1]
+    # New data may have another number of steps than the model was built for.
+    batch = [start.shape[axis] for axis in range(1, start.ndim + time + 1)]
+    innovation = change_dist_size(innovation, (before.shape[0], *batch))
     parts = [(start, value[:1]), (innovation, value[1:] - before)]
     logp = pt.concatenate([pm.logp(part, values, warn_rvs=False) for part, values in parts])
     replicate = pt.concatenate([start, before + innovation])
     return Steps(pt.moveaxis(logp, 0, -1), pt.moveaxis(replicate, 0, time))
+
+
+def _after_hole(node: Apply, value: Variable, past: Past) -> Steps:
+    """Return the new steps of a Normal autoregression or walk, after some that are unknown."""
+    if isinstance(node.op, AutoRegressiveRV):
+        rho, sigma = node.inputs[:2]
+        has_constant = int(node.op.constant_term)
+        constant, rho = rho[..., 0] * has_constant, rho[..., has_constant:]
+        order = node.op.ar_order
+    else:
+        innovation = node.inputs[1].owner
+        constant, sigma = (each[0] for each in innovation.op.dist_params(innovation))
+        rho, order = pt.ones(1), 1
+    known = past.completed[..., : past.n_steps - past.n_skipped]
+    new = past.completed[..., past.n_steps :]
+    mean, spread = forecasts_after_hole(rho, order, constant, known, past.n_skipped, new)
+    steps = pm.Normal.dist(mean, spread * sigma[..., None])
+    return Steps(pm.logp(steps, value), steps)
 
 
 def _garch(node: Apply, value: Variable, past: Variable) -> Steps:
@@ -144,7 +238,7 @@ def _markov_chain(node: Apply, value: Variable, past: Variable) -> Steps | None:
 
 
 # A name stands for a class of pymc-extras.
-_SPLITS: dict[type | str, Callable[[Apply, Variable, Variable], Steps | None]] = {
+_SPLITS: dict[type | str, Split] = {
     AutoRegressiveRV: _autoregression,
     RandomWalkRV: _random_walk,
     GARCH11RV: _garch,

@@ -7,11 +7,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_surprisal.model.inputs import consistency
 from pymc_surprisal.model.inputs.covariates import category_attrs, with_covariates
+from pymc_surprisal.model.inputs.fitted_rows import fitted_rows, rows_of
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import ParameterDraws
 from pymc_surprisal.model.observations.from_log_likelihood import read_stored
 from pymc_surprisal.model.observations.joint import lay_out
 from pymc_surprisal.model.observations.outcome import Outcome, ReadOptions, split_joint
+from pymc_surprisal.model.observations.series_past import with_past
 from pymc_surprisal.model.observations.split_parts import outcome_of
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
 from pymc_surprisal.utils.validate import select_variables
@@ -34,7 +36,12 @@ def read_outcomes(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
     joint, keys = split_joint(request.joint, arrays)
     parameters, outcomes = ParameterDraws(to_score), []
     for each, own, array in zip(observed, labels, arrays, strict=True):
-        layout = lay_out(each, replace(own, data=array), to_score.fitted_groups, joint, keys)
+        own = replace(own, data=array)
+        if to_score.fitted is not None:
+            each = with_past(
+                to_score, each, rows_of(to_score, each, own), fitted_rows(to_score, each)
+            )
+        layout = lay_out(each, own, to_score.fitted_groups, joint, keys)
         outcome = outcome_of(layout, parameters, request)
         assert outcome.observed is not None
         outcome.observed.attrs.update(category_attrs(to_score, rvs[each.name]))

@@ -22,6 +22,22 @@ from pymc_surprisal.model.variables.value_graph import ValueGraphs, shape_of
 
 
 @dataclass(frozen=True)
+class Past:
+    """What came before the new steps of a time series."""
+
+    rv: Variable
+    """The distribution, on the data of the whole series if it reads any."""
+    completed: Variable
+    """The whole series: the earlier steps, and then the new ones."""
+    n_steps: int
+    """The number of earlier steps."""
+    n_skipped: int
+    """How many of those, at their end, are unknown."""
+    is_known: np.ndarray
+    """For each series of a panel, whether it has a past at all."""
+
+
+@dataclass(frozen=True)
 class Observed:
     """An observed variable. All but ``data`` and ``dims`` follow the axes of ``rv``."""
 
@@ -36,6 +52,7 @@ class Observed:
     """The data with each gap filled by its imputed value, or NaN if the model has none."""
     kept: np.ndarray | None = None
     """If set, ``rv`` is a flat list of just the entries or rows that this mask selects."""
+    past: Past | None = None
 
     @property
     def missing(self) -> np.ndarray:

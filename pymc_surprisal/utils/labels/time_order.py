@@ -82,7 +82,7 @@ def holds_dates(labels: pd.Index) -> bool:
     return labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime", "period")
 
 
-def _as_dates(labels: pd.Index) -> pd.Index | None:
+def as_dates(labels: pd.Index) -> pd.Index | None:
     """Dates, periods or durations, also where they come as objects or as ISO text."""
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
@@ -95,9 +95,12 @@ def _as_dates(labels: pd.Index) -> pd.Index | None:
     return None
 
 
+_as_dates = as_dates
+
+
 def _ranks(labels: pd.Index) -> np.ndarray:
     """The place of each label in time, or -1 for a missing one."""
-    dates = _as_dates(labels)
+    dates = as_dates(labels)
     if dates is None and labels.inferred_type == "string":
         raise ValueError(
             f"The labels {listing(labels, 3)} are text, which gives no order in time. Convert "
@@ -108,7 +111,7 @@ def _ranks(labels: pd.Index) -> np.ndarray:
 
 
 def _dates_or_positions(index: pd.Index, series: np.ndarray) -> np.ndarray:
-    if (dates := _as_dates(index)) is not None:
+    if (dates := as_dates(index)) is not None:
         return _ranks(dates)
     # Numbers may be times, but also what a frame had as its index before it was sorted by date.
     if not _is_unnamed(index) and index.dtype.kind in "iuf":
@@ -156,7 +159,7 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
     if pairs.is_unique:
         return group
     is_panel = not pairs.unique().get_level_values(0).is_unique
-    if is_panel or _as_dates(labels) is not None:
+    if is_panel or as_dates(labels) is not None:
         within = " within the groups of by" if is_panel else ""
         warn(
             f"The times repeat{within}, and such points are taken as one series. {_FOR_PANELS}",
@@ -183,7 +186,7 @@ def _time_level(index: pd.MultiIndex, group: np.ndarray, otherwise: Hashable) ->
     levels = [index.get_level_values(number) for number in range(index.nlevels)]
     free = [number for number, level in enumerate(levels) if _varies_within(level, group)]
     numeric = [number for number in free if levels[number].dtype.kind in "iuf"]
-    dated = [number for number, level in enumerate(index.levels) if _as_dates(level) is not None]
+    dated = [number for number, level in enumerate(index.levels) if as_dates(level) is not None]
     dated = [number for number in dated if number in free] or dated
     if len(dated) == 1 and max(numeric, default=-1) < dated[0]:
         return index.names[dated[0]]
