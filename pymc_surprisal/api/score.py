@@ -19,8 +19,9 @@ from pymc_surprisal.pipeline.options import ScoringOptions, read_options, worker
 from pymc_surprisal.pipeline.score_variables import read_checked, score_outcomes, warn_of_masses
 from pymc_surprisal.results.assemble import assemble, check_request
 from pymc_surprisal.results.reference import inherit
-from pymc_surprisal.results.schema import as_scores, group_keys
+from pymc_surprisal.results.schema import as_scores, group_keys, read_settings
 from pymc_surprisal.results.settings import Settings, describe_by, is_by_name
+from pymc_surprisal.stats.over_draws.densities import DENSITIES
 from pymc_surprisal.utils.labels.joint_groups import joint_parts, key_names, member_dim
 
 if TYPE_CHECKING:
@@ -45,10 +46,19 @@ def _completed_from_reference(
             )
             args = ()
         if given.get("reference") is not None:
-            given = inherit(as_scores(given["reference"], "reference"), given)
+            reference = as_scores(given["reference"], "reference")
+            given = inherit(reference, given) | {"density": _density_if_fitted(reference, given)}
         return function(*args, **given)
 
     return completed
+
+
+def _density_if_fitted(reference: xr.Dataset, given: Mapping[str, Any]) -> Density:
+    """Return the density for fitted observations among the data. New ones need no leaving out."""
+    earlier = read_settings(reference)
+    # Scores of new data record "predictive" where the fitted ones had the default.
+    is_default = earlier.referenced and earlier.density == "predictive"
+    return given.get("density") or ("loo" if is_default else earlier.density or "loo")
 
 
 def _against_fitted_data(
@@ -114,8 +124,9 @@ def score(
     tail : {"auto", "empirical", "gpd", "assumed", "robust"}, default "auto"
         How a surprisal becomes a probability: by its rank, by a Generalized Pareto fit to the
         largest ones, by the model's own distribution, or by a fit that outliers cannot fatten.
-        ``"auto"`` is ``"assumed"`` below 200 observations, and from there ``"gpd"``, or
-        ``"robust"`` with ``fdr``.
+        ``"auto"`` is ``"assumed"`` below 200 observations. From there it is ``"gpd"``, or
+        ``"robust"`` with ``fdr`` or where over 1% of the observations stand apart. The attr
+        ``tail`` of ``y_tail_prob`` says which was used.
     tail_fraction : float, optional
         The share of the surprisals that a tail is fitted to: by default 0.1 for ``"gpd"``, and
         for ``"robust"`` from 0.45 in small samples to 0.05 in large ones.
@@ -150,13 +161,15 @@ def score(
         For an observed variable ``y``: its data, ``y_surprisal``, ``y_tail_prob`` and
         ``y_anomaly``; ``y_pareto_k`` with ``density="loo"``; ``y_tail_prob_lower`` and
         ``y_tail_prob_upper`` with ``ci_prob``; ``y_expected``, ``y_expected_lower`` and
-        ``y_expected_upper`` with ``interval``; ``y_residual`` and ``y_fitted`` with
-        ``residuals``, and ``y_residual_lower`` and ``y_residual_upper`` if values have a mass or
-        are censored; ``y_expected_mean`` with either option, for discrete data; ``y_censored`` for
-        censored data; and ``y_left_out`` after :func:`refit`.
+        ``y_expected_upper`` with ``interval``; ``y_residual``, ``y_fitted`` and
+        ``y_assumed_side_prob`` with ``residuals``, and ``y_residual_lower`` and
+        ``y_residual_upper`` if values have a mass or are censored; ``y_expected_mean`` with either
+        option, for discrete data; ``y_censored`` for censored data; ``y_left_out`` after
+        :func:`refit`; and ``y_in_fit`` if fitted observations come along with new ones.
 
     See Also
     --------
+    patterns : Whether the observations or the model are at fault.
     rescore : Change the tail or the flags without evaluating the model again.
     refit : Find the outliers that hide each other.
     summary : The most surprising observations, as a table.
@@ -178,7 +191,7 @@ def score(
     options = ScoringOptions(density, standardize, interval, workers, residuals, side, tail)
     request = read_options(var_names, density, joint, by, covariates, compile_kwargs, random_seed)
     settings = Settings(
-        density=density,
+        density=density if reference is None else DENSITIES[density].out_of_sample,
         joint=key_names(request.joint),
         standardize=bool(standardize),
         tail=tail,

@@ -57,8 +57,9 @@ def surprisal(
         of a model do not look the most surprising.
     data : dict, Dataset or DataFrame, optional
         The data to score in place of the model's own, which are not changed: what ``pm.set_data``
-        takes, a Dataset such as ``idata.constant_data``, or for Bambi a DataFrame. Unless they
-        equal the fitted data they are new, and ``"loo"`` becomes ``"predictive"``.
+        takes, a Dataset such as ``idata.constant_data``, or a DataFrame. An observation with the
+        label and the data of a fitted one is scored as fitted. The others are new: ``"loo"``
+        becomes ``"predictive"``, and steps that follow a fitted series are given its past.
     coords : dict, optional
         The labels of ``data``, as for ``pm.set_data``.
     random_seed : int or numpy.random.Generator, optional

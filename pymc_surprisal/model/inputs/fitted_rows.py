@@ -79,20 +79,21 @@ def _index(to_score: DataToScore, data: xr.DataArray, axis: int) -> pd.Index:
     return as_index(data.get_index(dim))
 
 
-def by_label(new: pd.Index, fitted: pd.Index) -> np.ndarray:
-    """Return each new label's position among the fitted, or -1. Repeated labels pair in turn."""
+def by_label(
+    new: pd.Index, fitted: pd.Index, ties: tuple[np.ndarray, np.ndarray] | None = None
+) -> np.ndarray:
+    """Return each new label's position among the fitted, or -1.
+
+    Repeated labels pair in turn, or by ``ties``: a value for each new and each fitted label.
+    """
     if (positions := look_up(new, fitted)) is not None:
         return positions
-    distinct = fitted.unique()
-    codes = [look_up(each, distinct) for each in (new, fitted)]
-    wanted, has = (with_occurrence(pd.DataFrame({"label": each})) for each in codes)
-    return has.get_indexer(wanted)
-
-
-def with_occurrence(keys: pd.DataFrame) -> pd.MultiIndex:
-    """Make rows of keys unique, by adding how often each has come before."""
-    before = keys.groupby(list(keys), dropna=False).cumcount()
-    return pd.MultiIndex.from_frame(keys.assign(occurrence=before))
+    distinct, keys = fitted.unique(), []
+    for labels, values in zip((new, fitted), ties or (0, 0), strict=True):
+        key = pd.DataFrame({"label": look_up(labels, distinct), "value": values})
+        key["turn"] = key.groupby(["label", "value"], dropna=False).cumcount()
+        keys.append(pd.MultiIndex.from_frame(key))
+    return keys[1].get_indexer(keys[0])
 
 
 def by_position(new: pd.Index, fitted: pd.Index) -> np.ndarray:

@@ -20,11 +20,13 @@ from pymc_surprisal.model.inputs.set_data import (
     containers_of,
     fitted_data,
     given_data,
+    observed_containers,
     warn_of_row_statistics,
 )
 from pymc_surprisal.model.inputs.unseen_codes import with_unseen_groups
 from pymc_surprisal.model.variables.value_graph import Data, ValueGraphs
 from pymc_surprisal.utils.labels.lookup import are_same, as_index, is_numbering
+from pymc_surprisal.utils.labels.time_order import as_dates
 
 FITTED = object()
 """As ``data``, stands for the fitted ones, whatever the model holds now."""
@@ -44,6 +46,8 @@ class DataToScore:
     """The dims that still have the fitted rows' labels, only because no others were given."""
     is_given: bool = False
     """Whether new data came as ``data``, so that the model may still hold the fitted ones."""
+    may_be_new: bool = False
+    """Whether the call has a reference, so that the scores say which observations were fitted."""
 
     @cached_property
     def value_graphs(self) -> ValueGraphs:
@@ -68,7 +72,9 @@ def choose_data(fit: FittedModel, data: Any, coords: Any, may_be_new: bool) -> D
             )
         return DataToScore(fit, fitted=DataToScore(fit) if may_be_new else None)
     present = DataToScore(
-        fit, frame=None if fit.bambi_model is None else bambi.frame_of(fit.bambi_model)
+        fit,
+        frame=None if fit.bambi_model is None else bambi.frame_of(fit.bambi_model),
+        may_be_new=may_be_new,
     )
     if data is None:
         if not may_be_new or holds_fitted_data(present.value_graphs, fit.groups):
@@ -111,7 +117,9 @@ def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
     _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in values])
     users = [model[name] for name, each in containers_of(model).items() if each in changed]
     dims = {dim for variable in users for dim in new.value_graphs.dims(variable) if dim}
-    return _as_new(replace(new, unlabelled=frozenset(dims - set(new.data.coords))), fitted)
+    new = replace(new, unlabelled=frozenset(dims - set(new.data.coords)))
+    _warn_of_fitted_dates(new, changed)
+    return _as_new(new, fitted)
 
 
 def _as_new(new: DataToScore, fitted: DataToScore) -> DataToScore:
@@ -133,6 +141,20 @@ def _is_kept(labels: Any, fitted: Any) -> bool:
 def _are_other_labels(new: pd.Index, fitted: pd.Index) -> bool:
     """Say whether equal values are of other rows. Row numbers cannot show that."""
     return not (is_numbering(new) or is_numbering(fitted) or are_same(new, fitted))
+
+
+def _warn_of_fitted_dates(new: DataToScore, changed: list[Any]) -> None:
+    """Warn if other observed values keep the fitted dates, only because they are as many."""
+    model, graphs = new.fit.model, new.value_graphs
+    names = [name for name, each in observed_containers(model).items() if each in changed]
+    dims = new.unlabelled & {dim for name in names for dim in graphs.dims(model[name])}
+    labels = {dim: graphs.coords[dim] for dim in sorted(dims) if graphs.coords[dim] is not None}
+    if dated := [dim for dim, each in labels.items() if as_dates(as_index(each)) is not None]:
+        warn(
+            f"The new data come without labels along {listing(dated)}, and are as many as the "
+            "fitted ones, so they are shown with the fitted dates. Pass their dates in `coords`.",
+            NewDataWarning,
+        )
 
 
 def _warn_if_responses_are_old(model: Any, changed: list[Any], given: list[Any]) -> None:

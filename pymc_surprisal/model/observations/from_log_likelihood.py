@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,8 @@ def read_stored(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
     ]
     firsts = with_covariates(to_score, firsts, request.covariates)
     joint, keys = split_joint(request.joint, firsts)
-    return [
-        _target(
+    outcomes = [
+        _outcome(
             to_score,
             terms.assign_coords(first.drop_vars(terms.coords, errors="ignore").coords),
             data,
@@ -49,9 +50,15 @@ def read_stored(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
         )
         for (terms, data), first in zip(pairs, firsts, strict=True)
     ]
+    return outcomes if to_score.fitted is None else [_as_new(each) for each in outcomes]
 
 
-def _target(
+def _as_new(outcome: Outcome) -> Outcome:
+    parts = [replace(part, is_out_of_sample=True) for part in outcome.parts]
+    return replace(outcome, parts=parts)
+
+
+def _outcome(
     to_score: DataToScore,
     terms: xr.DataArray,
     data: xr.DataArray | None,

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_surprisal.model.inputs import consistency
 from pymc_surprisal.model.inputs.covariates import category_attrs, with_covariates
-from pymc_surprisal.model.inputs.fitted_rows import fitted_rows, rows_of
 from pymc_surprisal.model.inputs.new_or_fitted import DataToScore
 from pymc_surprisal.model.inputs.posterior import ParameterDraws
 from pymc_surprisal.model.observations.from_log_likelihood import read_stored
-from pymc_surprisal.model.observations.joint import lay_out
+from pymc_surprisal.model.observations.joint import Layout, lay_out
+from pymc_surprisal.model.observations.new_outcome import new_outcome
 from pymc_surprisal.model.observations.outcome import Outcome, ReadOptions, split_joint
-from pymc_surprisal.model.observations.series_past import with_past
 from pymc_surprisal.model.observations.split_parts import outcome_of
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
 from pymc_surprisal.utils.validate import select_variables
@@ -37,12 +37,12 @@ def read_outcomes(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
     parameters, outcomes = ParameterDraws(to_score), []
     for each, own, array in zip(observed, labels, arrays, strict=True):
         own = replace(own, data=array)
-        if to_score.fitted is not None:
-            each = with_past(
-                to_score, each, rows_of(to_score, each, own), fitted_rows(to_score, each)
-            )
-        layout = lay_out(each, own, to_score.fitted_groups, joint, keys)
-        outcome = outcome_of(layout, parameters, request)
+        if to_score.fitted is None:
+            layout = lay_out(each, own, to_score.fit.groups, joint, keys)
+            outcome = outcome_of(layout, parameters, request)
+            outcome = _all_in_fit(outcome, layout) if to_score.may_be_new else outcome
+        else:
+            outcome = new_outcome(to_score, each, own, joint, keys, request)
         assert outcome.observed is not None
         outcome.observed.attrs.update(category_attrs(to_score, rvs[each.name]))
         outcomes.append(outcome)
@@ -50,6 +50,13 @@ def read_outcomes(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
     if "posterior" in to_score.fit.groups and to_score.fit.bambi_model is None:
         consistency.warn_of_foreign_variables(model, to_score.fit.groups["posterior"])
     return outcomes
+
+
+def _all_in_fit(outcome: Outcome, layout: Layout) -> Outcome:
+    """Mark the fitted data as such, for a call whose tail comes from a reference."""
+    is_scored = np.any([each.present for each in layout.densities], axis=0)
+    in_fit = layout.labels.attach(np.reshape(is_scored, layout.is_out_of_sample.shape), layout.axes)
+    return replace(outcome, extras={**outcome.extras, "in_fit": in_fit})
 
 
 def _chosen(model: Any, request: ReadOptions) -> dict[str, Variable]:

@@ -141,7 +141,10 @@ def test_a_latent_series_keeps_its_draws_only_for_the_same_labels():
     assert_close(found, -stats.norm.logpdf([1, 1], [3, 1]))
     with pytest.raises(ValueError, match="'level' has no draws for the new labels"):
         surprisal(idata, model, data={"data": np.ones(4)}, coords={"day": days[4:]})
-    with pytest.warns(ps.SurprisalWarning, match="'level' .* reused by position"):
+    with (
+        pytest.warns(ps.SurprisalWarning, match="'level' .* reused by position"),
+        pytest.warns(ps.NewDataWarning, match="fitted dates"),
+    ):
         surprisal(idata, model, data={"data": np.ones(4)})
 
 
