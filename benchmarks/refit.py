@@ -222,7 +222,7 @@ def with_wrong_likelihood(kind, n, rng):
 def warning(runs):
     """The share of points left out, of samples that warn, and of those that lose 2% in silence."""
     print_header("data", "n", "left out", "warns", "loses 2% in silence")
-    for kind in (*WRONG, "Normal, cluster", "Normal, scattered", "Poisson(20), high cluster"):
+    for kind in (*WRONG, "Normal, cluster", "Normal, scattered", "Poisson(20), low cluster"):
         for n in (50, 100, 300):
             rng, lost, warned = generator("warning", kind, n), [], []
             for _ in range(runs // 2):

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
@@ -123,7 +124,7 @@ def _axes_of_first_input(node: Apply) -> Sequence[int | None]:
     axes = range(getattr(node.inputs[0], "ndim", 0))
     if isinstance(op, DimShuffle):
         return [None if axis == "x" else axis for axis in op.new_order]
-    if isinstance(op, Alloc | SpecifyShape | CheckAndRaise):
+    if isinstance(op, Alloc | SpecifyShape | CheckAndRaise | ViewOp):
         return [*[None] * (ndim - len(axes)), *axes]
     if isinstance(op, Subtensor):
         entries = [*op.idx_list, *[slice(None)] * (len(axes) - len(op.idx_list))]

@@ -1,13 +1,17 @@
 """The observed variables whose observations may be left out."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_surprisal.graph.dry_run import evaluate
+from pymc_surprisal.graph.rewrite import substitute
 from pymc_surprisal.model.inputs import consistency
 from pymc_surprisal.model.likelihood.gp_conditionals import EllipticalVector, as_elliptical_vector
 from pymc_surprisal.model.likelihood.pointwise import Pointwise, pointwise_density, unwrapped
@@ -82,10 +86,22 @@ def read_responses(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> dict[st
     value_graphs, responses = ValueGraphs(model), {}
     for name, rv in observed_names(model).items():
         observed = read_observed(value_graphs, name, rv, accurate_tails=False)
+        observed = replace(observed, rv=substitute([observed.rv], {}, _folded_infinity)[0])
         labels = consistency.fitted_labels(value_graphs, observed, rv, groups)
         density = pointwise_density(observed, ())
         responses[name] = Response(rv, observed, density, labels, model.rvs_to_values[rv])
     return responses
+
+
+def _folded_infinity(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Make an infinite bound a plain constant, as ``model.logp`` does and ``pm.logp`` does not.
+
+    Only then does a TruncatedNormal skip that bound, whose term has a NaN gradient.
+    """
+    is_padded = isinstance(node.op, DimShuffle) and isinstance(inputs[0], Constant)
+    if is_padded and np.isinf(inputs[0].data).all():
+        return [pt.constant(evaluate(node.op(*inputs)))]
+    return None
 
 
 def left_out_group(responses: Iterable[Response], masks: Masks) -> xr.Dataset:

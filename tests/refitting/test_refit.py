@@ -9,7 +9,17 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from fits import OLDER_STACK, around, assert_close, container, fitted, group, predictive, score
+from fits import (
+    OLDER_STACK,
+    around,
+    assert_close,
+    container,
+    fitted,
+    group,
+    predictive,
+    score,
+    surprisal,
+)
 from scipy import stats
 
 from pymc_surprisal import RefitWarning, SurprisalWarning
@@ -94,7 +104,7 @@ def test_a_bare_posterior_gets_its_data_from_the_model_and_the_seed_is_followed(
     assert_close(-np.asarray(loo.loo_i if OLDER_STACK else loo.elpd_i)[OUT], held_out, rtol=1e-5)
     alone = container(log_likelihood=group(again, "log_likelihood"))
     for whole_or_part in (again, alone):
-        assert_close(score(whole_or_part)["y_surprisal"][OUT], held_out, rtol=1e-6)
+        assert_close(surprisal(whole_or_part, None, density="loo")[OUT], held_out, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from pymc.blocking import DictToArrayBijection
 from pymc.exceptions import SamplingError
 from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import CompoundStep
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Variable
 
@@ -42,7 +43,7 @@ class Chain:
         self.logp_and_gradient: Any = self._compiled_gradient() if self.smooth else None
         natural = model.replace_rvs_by_values([as_plain(rv) for rv in model.free_RVs])
         self._natural = self._compiled(natural, mode="FAST_COMPILE")
-        self._step: pm.CompoundStep | None = None
+        self._step: CompoundStep | None = None
 
     def compile(self, graphs: Sequence[Variable], *more: Variable) -> Any:
         """Compile graphs of a ``ValueGraphs`` as a function of a ``Point`` and ``more``."""
@@ -84,7 +85,7 @@ class Chain:
         if tune or self._step is None:
             for other in self._other_steps:
                 other.tune = True
-            self._step = pm.CompoundStep([*self._nuts(), *self._other_steps])
+            self._step = CompoundStep([*self._nuts(), *self._other_steps])
         step, points = self._step, []
         for count in range(tune + draws):
             if count == tune:
