@@ -91,7 +91,9 @@ def mean_within(
     return np.where(found.mass > 0, mean, 0)
 
 
-def centre_within(rise: np.ndarray, bulge: np.ndarray, inner: np.ndarray) -> np.ndarray:
+def centre_within(
+    rise: np.ndarray, bulge: np.ndarray | float, inner: np.ndarray | float
+) -> np.ndarray:
     """Return how far into each interval its centre of mass lies, of which ``inner`` holds mass."""
     centre, arch = _moments(rise, inner)
     # The bulge pulls the centre in, by its covariance with the arch: the arch's derivative.
@@ -155,7 +157,7 @@ def _line_sum(drop: np.ndarray, width: np.ndarray, on_integers: bool) -> np.ndar
     return -np.expm1(-rate * width) / rate
 
 
-def _moments(rise: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(rise: np.ndarray, inner: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """Return the means of t and 4 t (1 - t) under exp(rise t), on the ``inner`` part of [0, 1]."""
     rise = rise * inner
     is_flat = np.abs(rise) < 1e-3

@@ -100,7 +100,9 @@ def integer_mean(segments: Segments, n_rows: int) -> np.ndarray:
     segments = segments[segments.mass > 0]
     width = segments.high - segments.low
     way = centre_within(segments.rise, segments.bulge, 1 - 1 / np.maximum(width, 1))
-    centre = segments.low + np.where(width > 0, way * width, 0)
+    # That treats the mass as spread out. Each integer holds that of its own step at the middle.
+    within_step = centre_within(segments.rise / np.maximum(width, 1), 0, 1) - 0.5
+    centre = segments.low + np.where(width > 0, way * width - within_step, 0)
     return segments.total(segments.mass * centre, n_rows) / segments.total(segments.mass, n_rows)
 
 

@@ -91,6 +91,7 @@ def test_impossible_values_and_gaps():
         (pm.Poisson, {"mu": 3.5}, stats.poisson(3.5), [0, 1, 3, 9, 30, 90]),
         (pm.Poisson, {"mu": 2**16}, stats.poisson(2**16), [60300, 65000, 65536, 70900]),
         (pm.Bernoulli, {"p": 2**-30}, stats.bernoulli(2**-30), [0, 1]),
+        (pm.Geometric, {"p": 0.125}, stats.geom(0.125), [1, 2, 50, 1500]),
         (pm.Binomial, {"n": 400, "p": 0.5}, stats.binom(400, 0.5), [3, 180, 200, 400]),
         (pm.NegativeBinomial, {"n": 0.5, "p": 2**-7}, stats.nbinom(0.5, 2**-7), [0, 50, 25000]),
     ],
