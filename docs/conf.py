@@ -26,5 +26,5 @@ html_theme_options = {
     "secondary_sidebar_items": ["page-toc"],
     "use_search_override": False,
     "google_analytics_id": "",
-    "header_links_before_dropdown": 11,
+    "header_links_before_dropdown": 8,
 }
