@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from plots import cases
+from scipy import stats
 
 import pymc_surprisal as ps
 from pymc_surprisal.results.assemble import assemble
@@ -147,3 +149,30 @@ def test_a_categorical_response_shows_its_labels():
 def test_a_label_gives_way_only_to_a_column_that_is_there():
     assert "direction" in ps.summary(cases.dated().rename(date="direction"))
     assert "direction_label" in ps.summary(cases.seasonal().rename(date="direction"))
+
+
+def test_residuals_and_the_mean_of_counts_are_shown():
+    with pm.Model():
+        pm.Poisson("y", [2.5, 3.5], observed=[2, 12])
+        row = ps.summary(ps.score(None, residuals=True, progressbar=False)).iloc[0]
+    midpoint = stats.poisson.cdf([11, 12], 3.5).mean()
+    assert row["expected_mean"] == pytest.approx(3.5, rel=1e-3)
+    assert row["residual"] == pytest.approx(stats.norm.ppf(midpoint), rel=1e-3)
+
+
+def test_a_row_shows_its_largest_residual():
+    with pm.Model(coords={"row": [0], "part": list("abc")}):
+        pm.MvNormal("y", np.zeros(3), np.eye(3), observed=[[1.0, -5, 2]], dims=("row", "part"))
+        row = ps.summary(ps.score(None, residuals=True, progressbar=False)).iloc[0]
+    assert (row["component"], row["observed"]) == ("b", -5)
+    assert row["residual"] == pytest.approx(-5, rel=1e-3)
+
+
+def test_a_censored_value_is_high_or_low_only_if_all_that_it_stands_for_is():
+    y, censored = np.array([-3.0, 3, -3, 3, -3, 3]), np.array([1, 1, -1, -1, 0, 0])
+    lower, upper = np.where(censored == -1, y, -np.inf), np.where(censored == 1, y, np.inf)
+    with pm.Model(coords={"obs": range(6)}):
+        pm.Censored("y", pm.Normal.dist(), lower, upper, observed=y, dims="obs")
+        table = ps.summary(ps.score(None, interval=0.9, progressbar=False)).sort_values("obs")
+    assert table["direction"].tolist() == ["within", "high", "low", "within", "low", "high"]
+    assert table["censored"].tolist() == censored.tolist()

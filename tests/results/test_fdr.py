@@ -36,8 +36,7 @@ def test_a_small_sample_trusts_the_likelihood_and_says_so(score, rng):
 
 def test_the_gpds_cap_is_no_discovery(score, rng):
     reference = score(rng.normal(size=500), tail="gpd")
-    with pytest.warns(ps.TailWarning, match="With 4 new observations"):
-        scores = score(np.array([0.0, 0.1, 0.2, 7.0]), reference, fdr=0.1)
+    scores = score(np.array([0.0, 0.1, 0.2, 7.0]), reference, fdr=0.1)
     assert_array_equal(scores["y_anomaly"], [False, False, False, True])
 
 

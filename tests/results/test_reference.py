@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +138,17 @@ def test_only_a_models_scores_serve_as_a_reference(score, panel, rng):
         score(panel, panel)
     with pytest.raises(ValueError, match="no finite surprisals of 'y'"):
         score(panel, score(panel * np.nan))
+
+
+@pytest.mark.parametrize("tail", ["empirical", "gpd", "robust"])
+def test_observations_that_were_in_the_fit_keep_their_probabilities(
+    score, standard_normal, rng, tail
+):
+    y = rng.normal(size=400)
+    reference = score(y, tail=tail, ci_prob=0.9)
+    in_fit = xr.DataArray(np.arange(401) < 400, dims="obs")
+    longer = replace(standard_normal(np.append(y, 2.9)), extras={"in_fit": in_fit})
+    scores = ps.rescore(score(longer, reference))
+    for result in ("y_tail_prob", "y_tail_prob_upper"):
+        assert_array_equal(scores[result][:400], reference[result])
+        assert scores[result][400] == score(np.array([2.9]), reference)[result][0]
