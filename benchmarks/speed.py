@@ -197,6 +197,9 @@ def option_rows():
     rows["effects"] = partial(against_other, title, "not integrating them", *tasks)
     tasks = ("gp on one core", 400, 400), ("gp", 400, 400)
     rows["gp"] = partial(against_other, "a marginal GP, 400 x 400, one core", "two cores", *tasks)
+    tasks = ("cholesky", 400, 1), ("cholesky", 400, 2)
+    title = "NumPy's Cholesky factors of that size, one core"
+    rows["gp-cholesky"] = partial(against_other, title, "two cores", *tasks)
     return rows
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import arviz as az
@@ -9,6 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 import pymc_surprisal as ps
 
@@ -174,6 +176,17 @@ def tail_probabilities(n_groups, n, by_hand=False):
     return lambda: ps.tail_prob(labelled, tail="gpd", by="group" if n_groups > 1 else None)
 
 
+def factorisations(n, threads):
+    """Bare Cholesky factors, which show what a second thread can gain on this machine."""
+    matrices = [np.eye(n) + 1] * 400
+
+    def call():
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(lambda matrix: np.linalg.cholesky(matrix)[-1, -1], matrices))
+
+    return call
+
+
 def hampel(n):
     y = np.random.default_rng(1).normal(size=n).cumsum()
     return lambda: ps.hampel(y, bandwidth=7)["y_tail_prob"]
@@ -200,6 +213,7 @@ TASKS = {
     "effects": lambda *size: scored(overdispersed(*size)),
     "effects left in": lambda *size: scored(overdispersed(*size, is_tied=True)),
     "hampel": hampel,
+    "cholesky": factorisations,
     "gp on one core": lambda *size: scored(gaussian_process(*size), cores=1),
-    "gp": lambda *size: scored(gaussian_process(*size)),
+    "gp": lambda *size: scored(gaussian_process(*size), cores=2),
 }

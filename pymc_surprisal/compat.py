@@ -41,11 +41,13 @@ INDEXING_OPS = tuple(
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(pytensor.tensor.subtensor, name)
 )
+"""The operations that read ``x[...]``."""
 SETTING_OPS = tuple(
     getattr(pytensor.tensor.subtensor, name)
     for name in ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
     if hasattr(pytensor.tensor.subtensor, name)
 )
+"""The operations that set or add to ``x[...]``."""
 
 REDUCING_OPS = (CAReduce, getattr(pytensor.tensor.special, "LogSumExp", CAReduce))
 """The operations that drop the axes ``op.axis``."""
@@ -126,7 +128,8 @@ def join_parts(node: Apply, known: Mapping[Variable, Any]) -> tuple[int, list[Va
 
 def advanced_indices(node: Apply, known: Mapping[Variable, Any]) -> list[Variable | slice] | None:
     """Return what stands between the brackets, if this is indexing by arrays."""
-    if not type(node.op).__name__.startswith("AdvancedSubtensor"):
+    is_basic = isinstance(node.op, pytensor.tensor.subtensor.Subtensor)
+    if is_basic or not isinstance(node.op, INDEXING_OPS):
         return None
     indices = node.inputs[1:]
     if _OLDER:

@@ -18,6 +18,7 @@ from pytensor.tensor.extra_ops import CumOp, Repeat, Unique
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
+from pymc_surprisal import compat
 from pymc_surprisal.graph.run_node import run_node, run_node_strictly
 
 
@@ -113,6 +114,7 @@ def _is_known(node: Apply, dry_run: DryRun) -> bool:
 
 
 def _record_doubts(node: Apply, dry_run: DryRun) -> None:
+    """Note the results whose shape in other draws is not sure to be the one seen."""
     undeclared = [v for v in node.outputs if None in getattr(v.type, "shape", [None])]
     if not dry_run.ragged.isdisjoint(node.inputs) or is_ragged(node, dry_run.known):
         dry_run.ragged.update(undeclared)
@@ -123,13 +125,14 @@ def _record_doubts(node: Apply, dry_run: DryRun) -> None:
 _SHAPE_FOLLOWS_SHAPES = (
     Elemwise | DimShuffle | CAReduce | Dot | Blockwise | Join | MakeVector | CheckAndRaise | CumOp
 )
-_ARRANGES_FIRST_INPUT = Alloc | Reshape | Repeat | Split | SpecifyShape | ExtractDiag
+_USES_INDICES = (*compat.INDEXING_OPS, *compat.SETTING_OPS)
+_ARRANGES_FIRST_INPUT = (*_USES_INDICES, Alloc, Reshape, Repeat, Split, SpecifyShape, ExtractDiag)
 
 
 def is_understood(node: Apply) -> bool:
     """Say whether ``is_ragged`` knows this operation, so that its "no" can be relied on."""
     is_gufunc = getattr(node.op, "gufunc_signature", None) is not None
-    return is_gufunc or isinstance(node.op, _SHAPE_FOLLOWS_SHAPES) or _arranges_first_input(node)
+    return is_gufunc or isinstance(node.op, (_SHAPE_FOLLOWS_SHAPES, *_ARRANGES_FIRST_INPUT))
 
 
 def is_ragged(node: Apply, known: Container[Variable]) -> bool:
@@ -139,17 +142,13 @@ def is_ragged(node: Apply, known: Container[Variable]) -> bool:
         return True
     if isinstance(node.op, _SHAPE_FOLLOWS_SHAPES):
         return False
-    inputs = node.inputs[1:] if _arranges_first_input(node) else node.inputs
+    inputs = node.inputs[1:] if isinstance(node.op, _ARRANGES_FIRST_INPUT) else node.inputs
     return any(_may_set_a_shape(node, variable) for variable in inputs if variable not in known)
-
-
-def _arranges_first_input(node: Apply) -> bool:
-    return isinstance(node.op, _ARRANGES_FIRST_INPUT) or "Subtensor" in type(node.op).__name__
 
 
 def _may_set_a_shape(node: Apply, variable: Variable) -> bool:
     dtype = getattr(variable, "dtype", "slice")
-    picks_elements = "Subtensor" in type(node.op).__name__ and dtype.startswith(("int", "uint"))
+    picks_elements = isinstance(node.op, _USES_INDICES) and dtype.startswith(("int", "uint"))
     if picks_elements and isinstance(variable.type, TensorType):
         return False
     return not dtype.startswith("float")

@@ -152,8 +152,9 @@ def _solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _solve_in_place(factor: np.ndarray, right: np.ndarray) -> None:
     """Halve the system until it is small, so that most of the work is products, free of the GIL."""
     if len(factor) <= _SMALL_SOLVE:
-        solution, singular = scipy.linalg.lapack.dtrtrs(factor, right, lower=True)
-        right[...] = np.nan if singular else solution
+        # SciPy holds the GIL. The transposed system is in Fortran order, and takes half as long.
+        solution = scipy.linalg.blas.dtrsm(1.0, factor.T, right.T, side=1).T
+        right[...] = solution if factor.diagonal().all() else np.nan
         return
     half = len(factor) // 2
     # Columns of zeros stay so, which saves two thirds of the work of inverting a factor.
