@@ -3,7 +3,17 @@
 import numpy as np
 import pymc as pm
 import pytest
-from fits import around, assert_close, fitted, flat_prior_regression, idata_from, score
+import statsmodels.api as sm
+from fits import (
+    around,
+    assert_close,
+    container,
+    fitted,
+    flat_prior_regression,
+    group,
+    idata_from,
+    score,
+)
 from pymc.exceptions import ImputationWarning
 from scipy import special, stats
 
@@ -173,6 +183,53 @@ def test_a_regression_gives_the_externally_studentised_residuals(rng):
     assert_close(scores["y_residual"], stats.norm.ppf(exact.cdf(y)), rtol=0, atol=0.03)
 
 
+def test_the_stack_loss_data_against_statsmodels(rng):
+    data = sm.datasets.stackloss.load()
+    ols = sm.OLS(data.endog.to_numpy(), design := sm.add_constant(data.exog.to_numpy())).fit()
+    sigma = np.sqrt(ols.ssr / rng.chisquare(ols.df_resid, 40_000))
+    noise = rng.multivariate_normal(np.zeros(4), ols.normalized_cov_params, len(sigma))
+    with pm.Model() as model:
+        mean = design @ pm.Flat("beta", shape=4)
+        pm.Normal("y", mean, pm.HalfFlat("sigma"), observed=ols.model.endog)
+    idata = fitted(model, {"beta": ols.params + sigma[:, None] * noise, "sigma": sigma})
+    scores = score(idata, model, residuals=True)
+    studentised = ols.get_influence().resid_studentized_external
+    exact = stats.norm.ppf(stats.t.cdf(studentised, ols.df_resid - 1))
+    is_reliable = scores["y_pareto_k"].values < 0.7
+    assert is_reliable.sum() >= 20
+    assert_close(scores["y_residual"][is_reliable], exact[is_reliable], rtol=0, atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_surprisal.ParetoKWarning")
+def test_left_out_and_new_values_are_placed_in_the_posterior_predictive(rng):
+    y, mu = np.array([0.5, -1, 12, 0]), around(rng, 0.0, 0.3)
+    with pm.Model() as model:
+        data = pm.Data("data", y)
+        pm.Normal("y", pm.Flat("mu"), observed=data, shape=data.shape)
+    idata = fitted(model, {"mu": mu})
+
+    def assert_predictive(z, values):
+        draws = stats.norm(mu[:, None])
+        assert_cdf(z, draws.cdf(values).mean(axis=0), draws.sf(values).mean(axis=0))
+
+    new = np.array([-9.0, 0.25, 20])
+    assert_predictive(score(idata, model, data={"data": new}, residuals=True)["y_residual"], new)
+    groups = {name: group(idata, name) for name in ("posterior", "observed_data")}
+    refitted = container(**groups, left_out=groups["observed_data"] > 10)
+    assert_predictive(score(refitted, model, residuals=True)["y_residual"][2:3], y[2:3])
+
+
+@pytest.mark.parametrize("shift", [0, 12], ids=["one mode", "two modes"])
+def test_residuals_alone_are_as_exact_in_the_bulk_as_far_out(rng, shift):
+    y, mu = np.r_[rng.normal(size=200), -20, -3.2, 3.2, 6, 9, 30], around(rng, 0.0, 0.1)
+    with pm.Model() as model:
+        pm.NormalMixture("y", [0.75, 0.25], pm.Flat("mu") + np.array([0, shift]), 1, observed=y)
+    scores = score(fitted(model, {"mu": mu}), model, density="predictive", residuals=True)
+    assert scores["y_tail_prob"].attrs["tail"] != "assumed"
+    of = mixed([0.75, 0.25], stats.norm(mu[:, None]), stats.norm(mu[:, None] + shift))
+    assert_cdf(scores["y_residual"], of("cdf", y).mean(axis=0), of("sf", y).mean(axis=0))
+
+
 @pytest.mark.parametrize("density", ["loo", "predictive", "posterior_mean"])
 @pytest.mark.filterwarnings("ignore::pymc_surprisal.ParetoKWarning")
 def test_many_draws_give_the_cdf_of_the_same_mixture_as_the_surprisal(rng, density):
@@ -251,6 +308,16 @@ def test_an_observation_level_effect_is_integrated_out(rng):
     scores = score(idata, model, residuals=True)
     assert_close(scores["y_residual"], y / 5**0.5, atol=0.01)
     assert_close(scores["y_fitted"], np.zeros(3), atol=0.01)
+
+
+def test_counts_with_gamma_effects_are_negative_binomial(rng):
+    y, exact = np.array([0, 7, 90]), stats.nbinom(3, 1 / 3)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 3, 0.5, shape=3), observed=y)
+    idata = fitted(model, {"rate": rng.gamma(3 + y, 1 / 1.5, size=(8, 3))})
+    scores = score(idata, model, residuals=True)
+    assert_cdf(scores["y_residual_upper"], exact.cdf(y), exact.sf(y), atol=0.01)
+    assert_close(scores["y_expected_mean"], np.full(3, exact.mean()), rtol=0.01)
 
 
 @pytest.mark.parametrize("joint", ["y_dim_1", np.array([[0, 0], [1, 1]])])
