@@ -17,7 +17,7 @@ from PIL import Image
 import pymc_surprisal as ps
 
 FOLDER = Path(__file__).resolve().parent
-PAGES = ["guide.md", "plots.md"]
+PAGES = ["guide.md", "method.md", "plots.md"]
 EXAMPLE = re.compile(
     r"```python\n(?P<code>.*?)```\n"
     r"(?:\n```text\n(?P<output>.*?)```\n)?"

@@ -43,8 +43,9 @@ from pymc_surprisal.stats.residual_tests.evidence import fill_ranges
 
 # Once a residual is beyond the first of these, the axis turns logarithmic beyond the second.
 _GROSS, _LINEAR_UP_TO = 15, 5
-# A number with no more distinct values than this is a key, and gets a bar for each, not a curve.
-_MOST_LEVELS = 12
+# A number that forms columns is a key, and gets a bar for each in place of a curve, if it has no
+# more distinct values than the first of these, or the second's number of observations for each.
+_MOST_LEVELS, _FEWEST_PER_LEVEL = 12, 8
 
 
 def plot_residuals(
@@ -165,7 +166,11 @@ def _read(scores: xr.Dataset, selection: Selection, random_seed: Seed) -> _Resid
     filled = residual.variable.copy(
         data=fill_ranges(residual.values, lower.values, upper.values, rng)
     )
-    return _Residuals(selection, *map(selection.in_rows, (residual.variable, filled)))
+    both = np.array([selection.in_rows(residual.variable), selection.in_rows(filled)])
+    if read_settings(scores).bandwidth is not None and selection.has("fitted"):
+        # At the edges hampel has no window, and its residual of 0 is only a placeholder.
+        both[:, np.isnan(selection.per_value("fitted"))] = np.nan
+    return _Residuals(selection, *both)
 
 
 def _draw_residuals(
@@ -175,15 +180,19 @@ def _draw_residuals(
     selection, flagged = residuals.selection, residuals.flagged
     ruler, exact = place(selection, x)
     has_columns = ruler.zone is None and x.kind != "dim" and forms_columns(exact)
-    is_key = ruler.categories is not None or (has_columns and np.unique(exact).size <= _MOST_LEVELS)
-    is_repeated = np.unique(exact).size < exact.size
+    levels = np.unique(exact).size
+    has_few_levels = levels <= max(_MOST_LEVELS, exact.size / _FEWEST_PER_LEVEL)
+    is_key = ruler.categories is not None or (has_columns and has_few_levels)
     is_log = not (is_key or x.kind == "dim" or ruler.zone) and is_crowded_near_zero(exact)
-    is_jittered = (is_key and is_repeated) or (has_columns and not is_log)
+    is_jittered = (is_key and levels < exact.size) or (has_columns and not is_log)
     across = jitter_columns(exact) if is_jittered else exact
     _set_residual_axis(ax, up, residuals.name)
     for own, look in split_series(selection, x, up.shape):
         draw_points(ax, across[own], up[own], **dot_style(up.size) | look, gid="data")
-    (_draw_groups if is_key else _draw_smooth)(ax, exact.ravel(), residuals.filled.ravel())
+    if is_key:
+        _draw_groups(ax, exact.ravel(), residuals.filled.ravel())
+    else:
+        _draw_smooth(ax, exact.ravel(), residuals.filled.ravel(), is_log)
     ruler.mark(ax.xaxis)
     if is_log:
         use_log_x(ax)
@@ -203,10 +212,11 @@ def _set_residual_axis(ax: Axes, residuals: np.ndarray, name: str) -> None:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
-def _draw_smooth(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
-    at, mean, sd = residual_curves.smooth_along(x, residuals)
+def _draw_smooth(ax: Axes, x: np.ndarray, residuals: np.ndarray, is_log: bool) -> None:
+    at, mean, sd = residual_curves.smooth_along(np.log(x) if is_log else x, residuals)
     if not at.size:
         return
+    at = np.exp(at) if is_log else at
     line: Style = guide_style("-") | {"marker": "", "linewidth": 0.8}
     bold: Style = line | {"linewidth": 1.8}
     ax.plot(at, mean, **bold, gid="level", label="running mean")

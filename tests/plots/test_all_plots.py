@@ -122,7 +122,7 @@ def test_the_style_is_followed_and_left_alone():
         assert same_color(elements(ax, "data")[0].get_color(), "#8dd3c7")
 
 
-@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("plot", [*PLOTS, ps.plot_residuals])
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -138,7 +138,7 @@ def test_the_style_is_followed_and_left_alone():
 )
 def test_bad_arguments_are_refused_before_a_figure_opens(plot, options, error, message):
     with pytest.raises(error, match=message):
-        plot(cases.unlabelled(), **options)
+        plot(cases.with_residuals(cases.planted(obs=400)), **options)
     assert not plt.get_fignums()
 
 

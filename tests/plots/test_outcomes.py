@@ -148,6 +148,18 @@ def test_with_residuals_alone_the_data_go_against_the_fitted_values():
     assert legend(ax) == ["anomaly", "expected"]
 
 
+@pytest.mark.parametrize(
+    ("family", "scale"), [(stats.poisson, "symlog"), (lambda x: stats.gamma(4, scale=x / 4), "log")]
+)
+def test_expected_values_that_span_decades_get_log_axes_and_a_band(family, scale):
+    scores = cases.one_variable(cases.drawn_from(family(np.geomspace(0.5, 5000, 250))))
+    ax = ps.plot_anomalies(scores)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", scale)
+    assert_array_equal(points(ax, "data")[1], scores["y"])
+    assert -1 < ax.get_ylim()[0] < scores["y"].min()
+    assert len(elements(ax, "interval")[0].get_paths()) == 1
+
+
 def test_a_band_that_zigzags_gives_way_to_the_intervals_of_the_flags():
     scores = cases.weekly()
     ax, flagged = ps.plot_anomalies(scores), scores.isel(date=scores["y_anomaly"])

@@ -12,7 +12,6 @@ from scipy import stats
 
 import pymc_surprisal as ps
 from pymc_surprisal import plot_residuals
-from pymc_surprisal.api.patterns import patterns
 from pymc_surprisal.plots.views.residual_curves import qq_band
 
 
@@ -28,7 +27,7 @@ def test_residuals_go_against_the_fitted_values_between_normal_limits():
 
 
 def test_the_smooth_follows_a_trend_in_level_and_in_spread(rng):
-    x = rng.exponential(size=20_000)
+    x = rng.exponential(size=20_000) - 0.01
     data = cases.noise(obs=x.size) * (0.6 + 0.2 * x) + 0.5 * x
     ax, _ = plot_residuals(with_residuals(data), x=x)
     at, level = points(ax, "level")
@@ -57,11 +56,27 @@ def test_a_key_shows_each_group():
     assert_allclose(np.diff(bars[..., 1]).ravel() / 2, [each.std(ddof=1) for each in groups])
 
 
+def test_numbers_that_name_many_groups_are_a_key():
+    subject = np.repeat(300 + np.arange(18) ** 2 // 4 + np.arange(18), 10)
+    data = cases.noise(obs=180)
+    ax, _ = plot_residuals(with_residuals(data), x=subject)
+    means = data.values.reshape(18, 10).mean(axis=1)
+    assert_allclose(points(ax, "level"), [subject[::10], means])
+
+
+def test_the_edges_where_hampel_has_no_window_are_left_out():
+    scores = ps.hampel(cases.noise(t=300), bandwidth=20, residuals=True)
+    _, qq = plot_residuals(scores)
+    assert_array_equal(points(qq, "data")[1], np.sort(scores["y_residual"][20:-20]))
+
+
 def test_an_exposure_that_spans_decades_gets_a_log_axis():
     scores = cases.curved()
     ax, _ = plot_residuals(scores, x="size")
     assert ax.get_xscale() == "log"
     assert_array_equal(points(ax, "data")[0], scores["size"])
+    ax.figure.canvas.draw()
+    assert {"10", "100", "1000"} <= set(ticks(ax.xaxis).values())
 
 
 @pytest.mark.parametrize(
@@ -174,7 +189,7 @@ def test_a_stretch_is_shaded_where_x_runs_along_it():
     data = cases.noise(t=range(300))
     data[120:150] += 4
     scores = with_residuals(data)
-    assert patterns(scores).loc[0, ["start", "end"]].tolist() == [120, 149]
+    assert ps.patterns(scores).loc[0, ["start", "end"]].tolist() == [120, 149]
     ax, _ = plot_residuals(scores)
     assert shaded(ax) == [(119.5, 149.5)]
     assert not elements(ax, "stretch_line")

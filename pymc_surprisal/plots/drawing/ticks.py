@@ -112,8 +112,23 @@ def use_log_x(ax: Axes) -> None:
     low, high = ax.dataLim.intervalx
     if high < 1000 * low:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    _write_plain_numbers(ax.xaxis)
+
+
+def use_log_y(ax: Axes, values: np.ndarray) -> None:
+    """Make the y axis logarithmic. If it must reach 0, it is linear below the least of the rest."""
+    if ax.dataLim.ymin > 0:
+        ax.set_yscale("log")
+    else:
+        least = np.min(values[values > 0], initial=1)
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.4)
+    ax.autoscale_view(scalex=False)
+    _write_plain_numbers(ax.yaxis)
+
+
+def _write_plain_numbers(axis: Axis) -> None:
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def cell_ruler(name: str, labels: pd.Index) -> Ruler:

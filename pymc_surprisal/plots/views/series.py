@@ -19,7 +19,13 @@ from pymc_surprisal.plots.drawing.marks import (
 )
 from pymc_surprisal.plots.drawing.statuses import mark_observations
 from pymc_surprisal.plots.drawing.text import as_text
-from pymc_surprisal.plots.drawing.ticks import Ruler, spans_decades, use_log_x
+from pymc_surprisal.plots.drawing.ticks import (
+    Ruler,
+    is_crowded_near_zero,
+    spans_decades,
+    use_log_x,
+    use_log_y,
+)
 from pymc_surprisal.plots.views import outcome_kinds
 from pymc_surprisal.plots.views.jitter import forms_columns, jitter_columns, jitter_rows
 from pymc_surprisal.plots.views.x_axis import XValues, combine_labels, place, series_dims
@@ -57,7 +63,19 @@ def draw_series(
     mark_observations(ax, selection, (across, up), off_scale=off_scale)
     if x.kind == "probability" and spans_decades(exact):
         use_log_x(ax)
+    elif _needs_log_axes(selection, x, exact):
+        use_log_x(ax)
+        use_log_y(ax, values)
     return across, up
+
+
+def _needs_log_axes(selection: Selection, x: XValues, exact: np.ndarray) -> bool:
+    """Tell whether data go against expected values of which a few dwarf the rest."""
+    if x.kind != "expected" or outcome_kinds.is_coarse(selection):
+        return False
+    limits = selection.expected()[1] if selection.has_expected else np.empty(0)
+    has_negatives = (selection.observed() < 0).any() or (limits < 0).any()
+    return is_crowded_near_zero(exact) and not has_negatives
 
 
 def split_series(
@@ -113,7 +131,10 @@ def _draw_expectation(
     may_join = ruler.categories is None and not selection.has("group_size")
     is_ordered = x.kind == "dim" or ruler.zone is not None
     most_bars = _MOST_BARS_IN_ORDER if is_ordered or is_coarse else _MOST_BARS
-    if may_join and all(_makes_band(exact[m], up[m], expected[:, m], is_ordered) for m in masks):
+    # On log axes it is the ratio of the limits to x that has to be steady.
+    unit = exact if _needs_log_axes(selection, x, exact) else 1
+    as_seen, shown = expected / unit, up / unit
+    if may_join and all(_makes_band(exact[m], shown[m], as_seen[:, m], is_ordered) for m in masks):
         for own, color in zip(masks, colors, strict=True):
             intervals.draw_band(ax, exact[own], expected[:, own], color, label, steps=is_coarse)
     elif np.isfinite(expected[0]).sum() <= most_bars:

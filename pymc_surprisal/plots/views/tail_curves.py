@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.api.tail_prob import tail_prob
-from pymc_surprisal.results.assemble import _are_counts as are_counts
+from pymc_surprisal.results.assemble import are_counts
 from pymc_surprisal.results.schema import group_keys, read_settings, tail_fits, tail_surprisals
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.results.settings import Settings
