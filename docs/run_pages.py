@@ -1,5 +1,6 @@
 """Run the code of the manual's pages that have examples, and renew the output and pictures there.
 
+A page that imports the package is run from top to bottom. Other pages have only fragments.
 A Python block may be followed by a text block, for what it prints, and by a picture of its figure.
 """
 
@@ -17,7 +18,9 @@ from PIL import Image
 import pymc_surprisal as ps
 
 FOLDER = Path(__file__).resolve().parent
-PAGES = ["guide.md", "method.md", "plots.md"]
+PAGES = sorted(
+    page.name for page in FOLDER.glob("*.md") if "\nimport pymc_surprisal" in page.read_text()
+)
 EXAMPLE = re.compile(
     r"```python\n(?P<code>.*?)```\n"
     r"(?:\n```text\n(?P<output>.*?)```\n)?"
