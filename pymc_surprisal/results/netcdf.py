@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_surprisal.results.json_labels import Allowance, dumps, loads
-from pymc_surprisal.utils.labels.convert import as_index
+from pymc_surprisal.utils.labels.convert import flat_labels
 from pymc_surprisal.utils.validate import check_option
 
 _NOTE = "surprisal_encoding"
@@ -117,7 +117,7 @@ def _decode(data: xr.Dataset, allowance: Allowance) -> xr.Dataset:
     decoded = xr.Dataset(variables, coords, attrs)
     for dim, levels in note["stacked"].items():
         if dim in decoded.dims and set(levels) <= set(coords):
-            index = pd.MultiIndex.from_arrays([as_index(coords[key])[0] for key in levels])
+            index = pd.MultiIndex.from_arrays([flat_labels(coords[key])[0] for key in levels])
             stacked = xr.Coordinates.from_pandas_multiindex(index.set_names(levels), dim)
             decoded = decoded.drop_vars(levels).assign_coords(stacked)
     # As they were saved, the labels of the dims come before the other coordinates.

@@ -132,8 +132,6 @@ class Selection:
         shape = prod(self.shape(self.dims)), prod(self.shape(self.event_dims))
         return self.spread(array, self.all_dims).reshape(shape)
 
-    _in_rows = in_rows
-
     def at_fault(self, rows: np.ndarray) -> np.ndarray:
         """Find the component that is furthest out, by its interval or residual, for some scores."""
         if not self.has_expected:

@@ -38,7 +38,8 @@ _ORDINARY_NATS = 5.0
 # Outliers that have inflated the model's scale look ordinary too, so the stretch stops at a gap:
 # where the distance from the median jumps by a ratio r, with k values beyond. Under a tail as heavy
 # as that of t(2), such a jump has the probability r ** -k, whose log must be below -_GAP_EVIDENCE.
-_GAP_RATIO, _GAP_EVIDENCE = 1.2, 9.0
+# The values beyond must lie some nats out, or the edge of a skewed pile would count as a gap.
+_GAP_RATIO, _GAP_EVIDENCE, _GAP_NATS = 1.2, 9.0, 2.0
 # A fit to one or two of a few tied values would make all the others outliers.
 _FEWEST_DISTINCT = 3
 # Fewer rare events than this say too little of their own tail.
@@ -216,7 +217,7 @@ def _count_near(sample: Sample, kept: int) -> int:
 def _count_below_gap(sample: Sample, median: float, start: int, stop: int) -> int:
     """Return the position of the first value after a gap, from ``start`` on, or else ``stop``."""
     ordered = sample.ordered
-    at = np.arange(max(start, 2), stop)
+    at = np.arange(max(start, 2, _count_up_to(sample, median + _GAP_NATS)), stop)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = (ordered[at] - median) / (ordered[at - 1] - median)
         at = at[(ratio > _GAP_RATIO) & ((sample.n - at) * np.log(ratio) > _GAP_EVIDENCE)]

@@ -57,6 +57,11 @@ def test_clean_data_keep_the_probabilities_of_the_gpd(rng, dist):
         xr.testing.assert_identical(auto["y_tail_prob"], gpd["y_tail_prob"])
 
 
+def test_the_edge_of_a_skewed_pile_is_no_gap():
+    y = np.append(np.linspace(0, 1, 400), np.geomspace(1.5, 90, 100))
+    assert scored(y, stats.norm(y.mean(), y.std()).logpdf)["y_anomaly"].mean() < 0.02
+
+
 @pytest.mark.parametrize(("count", "tail"), [(7, "gpd"), (11, "robust")])
 def test_the_tail_changes_where_over_one_percent_stand_apart(count, tail):
     y = stats.halfnorm.ppf((np.arange(1000) + 0.5) / 1000)
