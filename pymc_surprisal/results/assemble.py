@@ -210,9 +210,6 @@ def are_counts(observed: xr.DataArray | None, settings: Settings) -> bool | None
     return not (np.floor(values) < values).any()
 
 
-_are_counts = are_counts
-
-
 def _lay_out(
     name: str, variable: Prepared, result: Estimate, flags: np.ndarray, settings: Settings
 ) -> xr.Dataset:

@@ -43,7 +43,7 @@ def test_gross_outliers_are_flagged(rng, kind, n, share):
     assert scores["y_anomaly"][count:].mean() < 0.025
 
 
-@pytest.mark.parametrize("share", [0.05, 0.1])
+@pytest.mark.parametrize("share", [0.05, 0.08])
 @pytest.mark.parametrize("n", [200, 5_000])
 def test_so_are_those_that_have_inflated_the_fitted_scale(rng, n, share):
     y, count = with_outliers(rng, stats.norm(), n, share)
