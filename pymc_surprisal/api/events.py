@@ -1,26 +1,35 @@
 """``events``: runs of flags as a table."""
 
 from collections.abc import Hashable
+from datetime import timedelta
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_surprisal.aliases import Names
+from pymc_surprisal.aliases import Names, Scores
 from pymc_surprisal.messages import listing
-from pymc_surprisal.results.schema import recorded_by, stored_keys
+from pymc_surprisal.results.schema import as_scores, recorded_by, stored_keys
 from pymc_surprisal.results.selection import Selection, select
 from pymc_surprisal.results.table_rows import Columns, join_ranked, label_coords
+from pymc_surprisal.utils.labels.convert import flat_labels
 from pymc_surprisal.utils.labels.groupby import find_groups
 from pymc_surprisal.utils.labels.lookup import is_numbering
 from pymc_surprisal.utils.labels.time_order import Order, find_order
+from pymc_surprisal.utils.labels.time_steps import as_times, count_steps
 
 _COLUMNS = ("start", "end", "n_flagged", "peak", "surprisal", "tail_prob")
+# Labels that lie more of their usual steps apart have a hole between them. Holidays make none.
+_LONGEST_STEP = 7
 
 
 def events(
-    scores: xr.Dataset, *, var_names: Names | None = None, dim: str | None = None, gap: int = 0
+    scores: Scores,
+    *,
+    var_names: Names | None = None,
+    dim: str | None = None,
+    gap: int | str | timedelta | np.timedelta64 = 0,
 ) -> pd.DataFrame:
     """Merge flags that follow each other into events.
 
@@ -35,8 +44,11 @@ def events(
         variable that lacks it, a dim of dates or else the longest; if that only numbers the rows,
         the dates beside it. Dates are taken in order, and the series of a long panel are kept
         apart, as in :func:`hampel`.
-    gap : int, default 0
-        The most points without a flag that may lie between two flags of one event.
+    gap : int or duration, default 0
+        The most observations without a flag that may lie between two flags of one event. Where
+        the labels jump by more than seven of their usual steps, the missing steps count as such
+        observations; weekends and nights that the data never have do not. A duration, such as
+        ``"3D"`` or a ``pd.Timedelta``, is the longest time from one flag of an event to the next.
 
     Returns
     -------
@@ -57,8 +69,7 @@ def events(
     0     40   43          3    41
     1     80   80          1    80
     """
-    if isinstance(gap, bool) or not isinstance(gap, Integral) or gap < 0:
-        raise ValueError(f"gap must be a whole number of points from 0 up, not {gap!r}.")
+    scores, limit = as_scores(scores), _read_gap(gap)
     selections = select(scores, var_names)
     known = dict.fromkeys(name for each in selections for name in _lines(each))
     if dim is not None and dim not in known:
@@ -66,16 +77,32 @@ def events(
             f"dim={dim!r} is no dim or coordinate of the flags. "
             + (f"Choose from {listing(known)}." if known else "Leave it out.")
         )
-    return join_ranked([_events_of(scores, each, dim, int(gap)) for each in selections], _COLUMNS)
+    return join_ranked([_events_of(scores, each, dim, limit) for each in selections], _COLUMNS)
+
+
+def _read_gap(gap: object) -> int | pd.Timedelta:
+    problem = f"gap must be a whole number from 0 up, or a duration such as '3D', not {gap!r}."
+    # pandas would read a number without a unit as nanoseconds.
+    if isinstance(gap, timedelta | np.timedelta64) or (isinstance(gap, str) and not gap.isdigit()):
+        try:
+            duration = pd.Timedelta(gap)
+        except ValueError as error:
+            raise ValueError(problem) from error
+        if duration >= pd.Timedelta(0):
+            return duration
+    elif isinstance(gap, Integral) and not isinstance(gap, bool) and int(gap) >= 0:
+        return int(gap)
+    raise ValueError(problem)
 
 
 def _lines(selection: Selection) -> list[Hashable]:
+    """Name the dims and coordinates along which flags could be merged."""
     coords = selection.whole[f"{selection.name}_anomaly"].coords
     return [name for name, coord in coords.items() if coord.ndim == 1]
 
 
 def _events_of(
-    scores: xr.Dataset, selection: Selection, dim: Hashable | None, gap: int
+    scores: xr.Dataset, selection: Selection, dim: Hashable | None, gap: int | pd.Timedelta
 ) -> tuple[str, Columns, Columns]:
     if not selection.dims:
         return _lone_event(selection)
@@ -95,29 +122,53 @@ def _events_of(
 
 
 def _default_time(selection: Selection) -> Hashable:
-    """The main dim, unless that only numbers rows whose dates are beside it, as in Bambi."""
+    """Return the main dim, or the dates beside it if it only numbers rows, as in Bambi."""
     dim = selection.main_dim(selection.dims)
     dates = selection.dates_beside(dim)
     return dates if dates is not None and is_numbering(selection.whole.get_index(dim)) else dim
 
 
-def _runs(selection: Selection, order: Order, gap: int) -> tuple[np.ndarray, np.ndarray]:
-    """The flagged rows, series after series and in order, and which of them start a run."""
+def _runs(
+    selection: Selection, order: Order, gap: int | pd.Timedelta
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flagged rows, series after series and in order, and which of them start a run."""
     flagged = selection.field("anomaly")
     rows = np.arange(flagged.size).reshape(selection.shape(selection.dims))
     rows = np.moveaxis(rows, selection.dims.index(order.dim), -1)[..., order.positions].ravel()
     found = np.flatnonzero(flagged[rows])
     line, step = np.divmod(found, max(order.positions.size, 1))
     series = np.searchsorted(np.cumsum(order.lengths), step, side="right")
+    labels = flat_labels(selection.whole[order.time].variable)[0][order.positions]
+    are_apart = _are_apart(as_times(labels), order, step, gap)
     starts = np.ones(found.size, dtype=bool)
-    starts[1:] = (np.diff(line) > 0) | (np.diff(series) > 0) | (np.diff(step) - 1 > gap)
+    starts[1:] = (np.diff(line) > 0) | (np.diff(series) > 0) | are_apart
     return rows[found], starts
+
+
+def _are_apart(
+    times: pd.Index | None, order: Order, step: np.ndarray, gap: int | pd.Timedelta
+) -> np.ndarray:
+    """Say whether more than ``gap`` lies between each flag and the next, at these steps."""
+    if isinstance(gap, pd.Timedelta):
+        if times is None or times.dtype.kind not in "mM":
+            raise ValueError(
+                f"gap is a duration, but {order.time!r} holds no dates. Name the dates with dim, "
+                "or give gap as a number of points."
+            )
+        return np.asarray(times[step[1:]] - times[step[:-1]] > gap)
+    strides, ends = np.ones(order.positions.size), np.cumsum(order.lengths)
+    for series in np.unique(np.searchsorted(ends, step, side="right")):
+        first, end = ends[series] - order.lengths[series], ends[series]
+        if times is not None and times[first:end].is_monotonic_increasing:
+            steps = count_steps(times[first:end])
+            strides[first + 1 : end] = np.where(steps > _LONGEST_STEP, steps, 1)
+    return np.diff(strides.cumsum()[step]) - 1 > gap
 
 
 def _series_labels(
     scores: xr.Dataset, selection: Selection, order: Order, rows: np.ndarray
 ) -> Columns:
-    """What tells the series apart: the other dims, and in a long panel its levels or groups."""
+    """Return what tells the series apart: the other dims, or a long panel's levels or groups."""
     whole, index = selection.whole, selection.whole.get_index(order.dim)
     names = [key for key in label_coords(selection) if order.dim not in whole[key].dims]
     if order.time != order.dim and order.time in index.names:

@@ -1,3 +1,5 @@
+from datetime import timedelta
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,7 +74,10 @@ def test_an_empty_slice_has_no_events(data):
     ("options", "message"),
     [
         ({"gap": -1}, "gap must be"),
-        ({"gap": pd.Timedelta("1D")}, "number of points"),
+        ({"gap": "3"}, "gap must be"),
+        ({"gap": "soon"}, "gap must be"),
+        ({"gap": "-1D"}, "gap must be"),
+        ({"gap": pd.Timedelta("1D"), "dim": "site"}, "number of points"),
         ({"dim": "time"}, "Choose from 'site', 'day'"),
     ],
 )
@@ -87,3 +92,60 @@ def test_numbered_rows_follow_the_dates_beside_them():
     scores = ps.hampel(y, bandwidth=9).assign_coords(day=("dim_0", days[::-1].to_numpy()))
     [event] = ps.events(scores).itertuples()
     assert (event.start, event.end) == (days[28], days[29])
+
+
+def sizes_of_events(times, flagged, **options):
+    y = xr.DataArray(np.isin(np.arange(len(times)), flagged) * 9.0, {"day": times})
+    return list(ps.events(cases.scores_of(y), **options)["n_flagged"])
+
+
+SEASONS = pd.date_range("2020-06-01", periods=20).append(pd.date_range("2020-12-01", periods=20))
+WORKDAYS = pd.bdate_range("2024-03-04", periods=40)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SEASONS,
+        SEASONS.tz_localize("Europe/Paris"),
+        SEASONS.to_period("D"),
+        SEASONS.strftime("%Y-%m-%d"),
+        SEASONS - SEASONS[0],
+        np.r_[1894:1914, 1946:1966],
+    ],
+)
+def test_flags_are_not_joined_across_a_hole(times):
+    assert sizes_of_events(times, [18, 19, 20]) == [2, 1]
+    assert sizes_of_events(times, [18, 19, 20], gap=5) == [2, 1]
+    assert sizes_of_events(times, [18, 19, 20], gap=200) == [3]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        WORKDAYS,
+        WORKDAYS.delete([19, 20]),  # Easter.
+        pd.date_range("2024-03-08 09:00", periods=40, freq="bh"),
+        pd.date_range("2020", periods=40, freq="MS"),
+    ],
+)
+def test_weekends_holidays_and_nights_are_no_holes(times):
+    assert sizes_of_events(times, range(3, 25)) == [22]
+
+
+def test_each_series_of_a_panel_has_its_own_usual_step():
+    times = pd.date_range("2020", periods=30).append(pd.date_range("2020", periods=6, freq="MS"))
+    index = pd.MultiIndex.from_arrays([["a"] * 30 + ["b"] * 6, times], names=["site", "day"])
+    y = xr.DataArray(pd.Series(np.r_[np.zeros(34), 9, 9], index))
+    assert list(ps.events(cases.scores_of(y))["n_flagged"]) == [2]
+
+
+@pytest.mark.parametrize("gap", ["3D", pd.Timedelta(days=3), timedelta(3), np.timedelta64(72, "h")])
+def test_gap_as_a_duration(gap):
+    # Friday, Monday, Thursday, and the Monday after.
+    assert sizes_of_events(WORKDAYS, [4, 5, 8, 10], gap=gap) == [3, 1]
+
+
+def test_scores_in_a_datatree(data):
+    tree = xr.DataTree.from_dict({"scores": cases.scores_of(data)})
+    assert runs(ps.events(tree["scores"], gap=1)) == MERGED

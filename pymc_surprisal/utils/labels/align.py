@@ -19,8 +19,6 @@ FRAME_INDEX_ATTR = "frame_index"
 """Marks a dim that numbers the rows of a frame, as Bambi's does. It lists, as JSON, the coordinates
 that hold the frame's own index: none if that is the same numbers."""
 
-only_counts = is_numbering
-
 
 def as_labels(array: xr.Variable) -> tuple[pd.Index, xr.Variable]:
     """Split an array into its values and their places, so that ``values[places]`` is the array."""

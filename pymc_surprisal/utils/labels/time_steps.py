@@ -14,7 +14,7 @@ _A_MONDAY = pd.Timestamp("2001-01-01")
 
 def as_times(labels: pd.Index) -> pd.Index | None:
     """Return labels as a DatetimeIndex, a TimedeltaIndex or numbers, or else None."""
-    dates = as_dates(labels)
+    dates = None if labels.nlevels > 1 else as_dates(labels)
     if dates is None:
         return labels if labels.dtype.kind in "iuf" else None
     if dates.dtype.kind in "mM":
