@@ -27,6 +27,14 @@ def test_a_chain_by_step():
     assert_close(surprisal(None, model, joint="y_dim_0"), scores["y_surprisal"].sum())
 
 
+def test_new_steps_of_a_chain_are_given_the_last_fitted_state():
+    with pm.Model(coords={"day": range(3)}) as model:
+        seen = pm.Data("seen", [0, 0, 1], dims="day")
+        Chain("y", P=MOVES, init_dist=pm.Categorical.dist(START), observed=seen, dims="day")
+    found = surprisal(None, model, data={"seen": [0, 0]}, coords={"day": [3, 4]})
+    assert_close(found, -np.log([0.3, 0.9]))
+
+
 @pytest.mark.parametrize("varies", [False, True])
 def test_chains_of_second_order_with_their_own_matrices(rng, varies):
     y, moves = rng.integers(3, size=(2, 6)), rng.dirichlet(np.ones(3), size=(2, 4, 3, 3))

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -66,16 +65,20 @@ def _learns(part: Any, frame: pd.DataFrame) -> bool:
     """Say whether a call gives a row another value when it sees only some of the rows."""
     if part.kind != "numeric" or not hasattr(part, "call"):
         return False
+    verdicts = []
     for rows in (slice(1), slice(len(frame) // 2), slice(len(frame) // 2, None)):
-        # Some calls want more rows, or a level that these lack.
-        with suppress(ValueError), np.errstate(all="ignore"):
-            afresh = _untrained(part.call).eval(frame.iloc[rows], part.env)
-            if not are_close(afresh, part.value[rows]):
-                return True
-    return False
+        try:
+            with np.errstate(all="ignore"):
+                afresh = _untrained(part.call).eval(frame.iloc[rows], part.env)
+        except ValueError:  # Some calls want more rows, or a level that these lack.
+            continue
+        verdicts.append(are_close(afresh, part.value[rows]))
+    # A call that works only on all the rows depends on them.
+    return not (verdicts and all(verdicts))
 
 
 def _untrained(call: Any) -> Any:
+    """Copy a formula's call without what its transforms have learned."""
     if not hasattr(call, "args"):
         return call
     fresh = copy.copy(call)
@@ -93,7 +96,7 @@ def _smooth_or_centred(model: Any, posterior: xr.Dataset) -> Iterator[str]:
 
 
 def _with_other_levels(model: Any, posterior: xr.Dataset) -> Iterator[str]:
-    """Fewer groups are fine, but fewer levels may have another baseline."""
+    """Yield the terms whose levels differ from the posterior's, and so may have another baseline."""
     for dim, labels in model.backend.model.coords.items():
         is_free = dim == bambi.OBSERVATION_DIM or dim.endswith("__factor_dim")
         if is_free or dim not in posterior.indexes:

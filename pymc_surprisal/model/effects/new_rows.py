@@ -71,7 +71,7 @@ class NewRowDraws(ParameterDraws):
         return values, unseen
 
     def _adopt_parents(self, name: str, shape: tuple[int, ...]) -> None:
-        """A parent that has an element for each of the same rows belongs to them too."""
+        """Count the parents of a row's effect as such too, if they have an element for each row."""
         if (rv := distribution_of(self.to_score, name)) is not None:
             names = (x.name for x in explicit_graph_inputs(rv) if x.name in self.posterior)
             self._own.update(x for x in names if self.posterior.first_draw(x).shape == shape)
@@ -96,7 +96,7 @@ class NewRowDraws(ParameterDraws):
         return sample(rv, parents, len(self.posterior.chains()), seed)
 
     def _check_rows(self, name: str, stored: xr.DataArray, has_unseen: bool) -> None:
-        """The draws of a latent that runs along the rows hold only for the very same rows."""
+        """Refuse or warn if a latent series runs along rows that may not be the fitted ones."""
         layers, coords = self._elements.get(name, []), self.to_score.value_graphs.coords
         along = [dim for dim in self.describe(name).dims if dim in self._dims]
         named = [
@@ -120,7 +120,7 @@ class NewRowDraws(ParameterDraws):
             )
 
     def _runs_along_rows(self, name: str, size: int, shares_a_dim: bool) -> bool:
-        """Independent effects of the sites of a panel, say, are those of groups and not of rows."""
+        """Say whether a parameter has dependent elements, one for each fitted row."""
         shape = self._fitted_shape or self._graph.data.shape
         rows, dims = shape[: self._n_row_axes], self.describe(name).dims
         # Where all dims are named, an equal length is a coincidence.
@@ -183,7 +183,7 @@ class NewRowDraws(ParameterDraws):
         return {x.name: elements_behind(dry_run, graph.logp, x) for x in graph.parameters}
 
     def _example(self, name: str, parameters: ParameterDraws) -> np.ndarray:
-        """Plausible values of the right shape, from which to learn the shapes in a graph."""
+        """Return plausible values of the right shape, from which to learn a graph's shapes."""
         first = self.posterior.first_draw(name).to_numpy()
         if name not in parameters.to_score.fit.model.named_vars:
             return first
@@ -197,7 +197,7 @@ def _can_recover(fitted: DataToScore) -> bool:
 
 
 def _covers_whole_rows(rv: Variable, fresh: np.ndarray) -> bool:
-    """The rows of a multivariate distribution are independent, as for correlated slopes."""
+    """Say whether whole rows of a multivariate distribution are fresh. Those are independent."""
     if not (isinstance(op := op_of(rv), RandomVariable) and 0 < op.ndim_supp < rv.ndim):
         return False
     event = tuple(range(-op.ndim_supp, 0))

@@ -49,7 +49,10 @@ def refuse_if_stale(to_score: DataToScore, name: str, stored_shape: tuple[int, .
 def _shapes_rows(
     to_score: DataToScore, fitted: DataToScore, container: Variable, shape: tuple[int, ...]
 ) -> bool:
-    """A prior that was merely scaled by the data, as by their mean, has a valid posterior."""
+    """Say whether the changed rows of a container each shape an element of the variable.
+
+    A prior that was merely scaled by the data, as by their mean, still has a valid posterior.
+    """
     new, old = to_score.value_graphs.labelled(container), fitted.value_graphs.labelled(container)
     lengths = old.shape if old.shape == shape else old.shape[:1]
     if not any(length > 1 and length in shape for length in lengths):
@@ -85,4 +88,6 @@ def core_op_of(variable: Variable) -> object:
 
 
 def _is_linear_algebra(variable: Variable) -> bool:
-    return "linalg" in type(core_op_of(variable)).__module__
+    """Say whether a variable is a factor, an inverse or a solve. PyTensor has no class for all."""
+    packages = type(core_op_of(variable)).__module__.split(".")
+    return not {"linalg", "nlinalg", "slinalg"}.isdisjoint(packages)

@@ -72,7 +72,7 @@ def holds_fitted_data(value_graphs: ValueGraphs, groups: Mapping[str, xr.Dataset
 
 
 def warn_of_foreign_variables(model: Any, posterior: xr.Dataset) -> None:
-    """A posterior of a larger model has all the names that are needed, and yet is wrong."""
+    """Warn of variables that the model lacks. A larger model's posterior would pass all else."""
     names = [str(name) for name in posterior.data_vars]
     # Names that end in two underscores are the samplers' transformed copies.
     known = {*model.named_vars, *map(imputed_name, model.named_vars)}

@@ -100,7 +100,7 @@ Pair = tuple[xr.DataArray, xr.DataArray | None]
 
 
 def pair_up(terms: xr.Dataset, observed: xr.Dataset, var_names: Names | None) -> list[Pair]:
-    """Each chosen log-likelihood, under the name of its scores, with its data if those are known.
+    """Pair each chosen log-likelihood, named as its scores will be, with its data if known.
 
     Names pair them. Stan's ``log_lik`` has none of the data's, so where it is the only such
     variable it goes with the only data left, or with those that ``var_names`` asks for.
@@ -127,7 +127,7 @@ def _check_single(spare: Sequence[str], asked: Sequence[str]) -> None:
 
 
 def laid_out_like(observed: xr.DataArray, terms: xr.DataArray) -> xr.DataArray | None:
-    """The data with the labels and order of one draw's terms. None if they are other data."""
+    """Give the data the labels and order of one draw's terms. Return None for other data."""
     data = _with_dims_of(observed, terms)
     rows = {} if data is None else {dim: _rows(data, terms, dim) for dim in terms.dims}
     if data is None or any(found is None for found in rows.values()):

@@ -69,7 +69,7 @@ def _bambi_fit(groups: Mapping[str, xr.Dataset], model: Any) -> FittedModel:
 
 
 def _unwrapped(model: Any) -> Any:
-    """pymc-marketing, CausalPy and every ModelBuilder keep their PyMC model as ``model``."""
+    """Return the model, also from an object that holds it, as pymc-marketing and CausalPy do."""
     if _is_model(model):
         return model
     if _is_model(held := getattr(model, "model", None)):

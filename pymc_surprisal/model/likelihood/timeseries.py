@@ -269,9 +269,10 @@ def autoregressive_moments(node: Apply, past: Variable) -> list[Variable]:
 
 
 def _forecasting_gaps(loop: Scan) -> Scan:
-    """The filter forecasts zero for a gap, but a value that was left out needs the real forecast.
+    """Return the filter's loop, changed to forecast its gaps too.
 
-    So the state moves on with the data, while all else comes from the same step without a gap.
+    It forecasts zero there, but a value that was left out needs the real forecast. So the state
+    moves on with the data, while all else comes from the same step without a gap.
     """
     step, *others = inputs = [variable.type() for variable in loop.inner_inputs]
     states = compat.inner_graph(loop, inputs)[: loop.info.n_sit_sot]

@@ -70,7 +70,7 @@ def split_joint(
 
 
 def refuse_partly_left_out(name: str, is_partial: np.ndarray) -> None:
-    """The weights of "loo" would have to undo the kept values of such a group, and only those."""
+    """Refuse groups that a refit left out in part: weights cannot undo just their kept values."""
     if count := np.count_nonzero(is_partial):
         raise ValueError(
             f"{count:,} of the groups of {name!r} that get one joint score were left out of the "

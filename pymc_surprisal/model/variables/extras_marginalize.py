@@ -122,7 +122,7 @@ def _forward(emitted: Variable, moves: Variable, before: Variable) -> Variable:
 
 
 def _require_own_density(rv: Variable) -> None:
-    """pymc-extras has one density for all that share a state, and drops the axes that it sums."""
+    """Refuse data whose density pymc-extras joins with others', or returns with other axes."""
     op = rv.owner.op
     if op.n_dependent_rvs > 1:
         cause = f"it shares {op.marginalized_name!r} with another variable"

@@ -104,7 +104,7 @@ def _whole(value_graphs: ValueGraphs, name: str, rv: Variable) -> Observed:
 
 
 def _users_name(model: Any, rv: Variable) -> str:
-    """PyMC splits data with gaps into two variables, and names their union as the user did."""
+    """Return the name that the user gave. PyMC splits data with gaps into two other variables."""
     stem = rv.name.removesuffix("_observed")
     is_split = f"{stem}_unobserved" in model.named_vars and any(
         union.name == stem for union in model.deterministics

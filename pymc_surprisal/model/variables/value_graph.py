@@ -119,7 +119,7 @@ def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
 
 
 def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """The logp of pm.Interpolated reads constants, which a shape has hidden behind a broadcast."""
+    """Make the knots of pm.Interpolated constants again after a broadcast, as its logp needs."""
     if not isinstance(node.op, InterpolatedRV):
         return None
     knots = [pt.constant(evaluate(each)) for each in inputs[2:]]
@@ -148,7 +148,7 @@ def without_minibatches(node: Apply, inputs: list[Variable]) -> list[Variable] |
 
 
 def _resized(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """A distribution may have the batch size built in, so PyMC has to make it anew."""
+    """Resize a distribution that has the size of a minibatch built in, for the full data."""
     batches = [v for v in ancestors(node.inputs) if isinstance(op_of(v), MinibatchOp)]
     if not batches or not (rv := node.default_output()).ndim:
         return None

@@ -14,7 +14,7 @@ from pymc_surprisal.messages import listing
 
 
 def is_frame(data: Any) -> bool:
-    """Whether this is a DataFrame, of pandas or of Polars."""
+    """Say whether this is a DataFrame, of pandas or of Polars."""
     return isinstance(data, pd.DataFrame) or (_is_polars(data) and hasattr(data, "get_columns"))
 
 
@@ -26,7 +26,7 @@ def as_pandas_frame(frame: Any) -> pd.DataFrame:
 
 
 def columns_of(frame: Any, argument: str) -> dict[Hashable, Any]:
-    """The columns of a DataFrame, by name."""
+    """Return the columns of a DataFrame, by name."""
     names = pd.Index(frame.columns)
     if not names.is_unique:
         raise ValueError(
@@ -39,7 +39,7 @@ def columns_of(frame: Any, argument: str) -> dict[Hashable, Any]:
 def as_variables(
     data: Any, argument: str, keys: Collection[Hashable] = ()
 ) -> dict[Hashable, xr.DataArray]:
-    """The numbers in each column of a DataFrame or variable of a Dataset.
+    """Return the numbers in each column of a DataFrame or variable of a Dataset.
 
     The columns named in ``keys`` are not numbers to score, and become coordinates of the others.
     """
@@ -135,7 +135,7 @@ def _as_numbers(data: Any, argument: str) -> np.ndarray:
 
 
 def _as_numpy(data: Any, masked_integers: type) -> np.ndarray:
-    """A dense array, with NaN for what is masked, in a dtype that pandas and netCDF can hold."""
+    """Return a dense array, with NaN for what is masked, in a dtype that netCDF can hold."""
     if issparse(data):
         data = data.toarray()
     elif hasattr(type(data), "todense"):

@@ -30,22 +30,22 @@ class Groups:
     sources: Sequence[Key] = ()
 
     def key_values(self) -> list[pd.Index]:
-        """For each key, its value in each group, with the dtype and any name that it came with."""
+        """Return each key's value in each group, with the dtype and name that it came with."""
         firsts = np.unique(self.codes.values, return_index=True)[1]
         places = (where.set_dims(dict(self.codes.sizes)).values for _, where in self.sources)
         return [key[0][at.flat[firsts]] for key, at in zip(self.sources, places, strict=True)]
 
     def keys(self) -> xr.Variable:
-        """The label of each observation's group."""
+        """Return the label of each observation's group."""
         flat = self.labels[self.codes.values.ravel()]
         return xr.Variable(self.codes.dims, flat.reshape(self.codes.shape))
 
     def flat_codes(self, like: xr.DataArray) -> np.ndarray:
-        """One code for each value of ``like``, in the order of ``ravel``."""
+        """Return one code for each value of ``like``, in the order of ``ravel``."""
         return self.codes.set_dims(dict(like.sizes)).transpose(*like.dims).values.ravel()
 
     def members(self, like: xr.DataArray) -> dict[str, np.ndarray]:
-        """The flat positions in ``like`` of each group."""
+        """Return the flat positions in ``like`` of each group."""
         # NumPy sorts narrow integers in linear time.
         codes = self.flat_codes(like).astype(np.min_scalar_type(self.labels.size))
         ends = np.cumsum(np.bincount(codes, minlength=self.labels.size))
@@ -93,7 +93,7 @@ def _lists_keys(items: Sequence[Any]) -> bool:
 
 
 def names_in(by: Any) -> list[str]:
-    """The names among the parts of ``by``, for any variable."""
+    """Return the names among the parts of ``by``, for any variable."""
     each = by.values() if isinstance(by, Mapping) else [by]
     return [part for one in each for part in by_parts(one) if isinstance(part, str)]
 
@@ -122,7 +122,7 @@ def _match(part: Any, matcher: Matcher) -> Key:
 
 
 def _has_made_up_dim(keys: xr.DataArray, dims: Dims) -> bool:
-    """Whether these are a column or a ``pm.Data`` whose only dim nobody has named."""
+    """Say whether these are a column or a ``pm.Data`` whose only dim nobody has named."""
     made_up = {("index",), ("dim_0",), (f"{keys.name}_dim_0",)}
     is_own = any(dim in keys.dims or str(dim).startswith(f"{keys.name}_dim_") for dim in dims)
     return keys.dims in made_up and not is_own
@@ -143,7 +143,7 @@ def _named_keys(name: str, matcher: Matcher) -> xr.Variable:
 def _label(
     values: pd.Index, where: xr.Variable, sizes: dict[Any, int], argument: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flat codes over ``sizes`` and their labels, in order of appearance."""
+    """Return flat codes over ``sizes`` and their labels, in order of appearance."""
     where = where.transpose(*(dim for dim in sizes if dim in where.dims))
     codes, distinct = values[where.values.ravel()].factorize(use_na_sentinel=False)
     # Floats go through NumPy, where a float32 is spelled with its own few digits.

@@ -32,7 +32,10 @@ class Order:
 
 
 def find_order(data: xr.DataArray, time: Hashable | None, groups: Groups | None) -> Order:
-    """``time`` names a dim, an index level or a coordinate, and ``groups`` are those of ``by``."""
+    """Split the points along a dim into series, and put each in the order of time.
+
+    ``time`` names a dim, an index level or a coordinate, and ``groups`` are those of ``by``.
+    """
     dim = _series_dim(data, time)
     time = dim if time is None else time
     group, index = _groups_along(groups, dim, data.sizes[dim]), data.get_index(dim)
@@ -83,7 +86,7 @@ def holds_dates(labels: pd.Index) -> bool:
 
 
 def as_dates(labels: pd.Index) -> pd.Index | None:
-    """Dates, periods or durations, also where they come as objects or as ISO text."""
+    """Return the labels if they are dates, periods or durations, with ISO text parsed."""
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
     present = labels.dropna()
@@ -99,7 +102,7 @@ _as_dates = as_dates
 
 
 def _ranks(labels: pd.Index) -> np.ndarray:
-    """The place of each label in time, or -1 for a missing one."""
+    """Return the place of each label in time, or -1 for a missing one."""
     dates = as_dates(labels)
     if dates is None and labels.inferred_type == "string":
         raise ValueError(
@@ -145,7 +148,7 @@ def _warn_of_unused_dates(data: xr.DataArray, dim: Hashable) -> None:
 
 
 def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
-    """Groups that share times are separate series. Others, such as weekdays, make up one."""
+    """Number the series: one for each group if they share times, and else one for all."""
     one_series = np.zeros_like(group)
     if labels.is_unique:
         if group.any() and labels.dtype.kind in "iu" and _is_unnamed(labels):
@@ -169,7 +172,7 @@ def _split(labels: pd.Index, group: np.ndarray) -> np.ndarray:
 
 
 def _of_levels(index: pd.MultiIndex, time: Hashable) -> tuple[np.ndarray, np.ndarray]:
-    """One level is time, and each combination of the others is a series."""
+    """Return each point's place in time, and its series: a combination of the other levels."""
     if time not in index.names:
         return np.arange(len(index)), np.zeros(len(index), dtype=int)
     if not index.dropna().is_unique:
@@ -182,7 +185,7 @@ def _of_levels(index: pd.MultiIndex, time: Hashable) -> tuple[np.ndarray, np.nda
 
 
 def _time_level(index: pd.MultiIndex, group: np.ndarray, otherwise: Hashable) -> Hashable:
-    """The level that is time, unless another could subdivide it, as hours do a date."""
+    """Return the level that is time, unless another could subdivide it, as hours do a date."""
     levels = [index.get_level_values(number) for number in range(index.nlevels)]
     free = [number for number, level in enumerate(levels) if _varies_within(level, group)]
     numeric = [number for number in free if levels[number].dtype.kind in "iuf"]
