@@ -65,6 +65,9 @@ class Disguise:
     only_fitted: bool = False
 
 
+PLAIN = Disguise()
+
+
 def _rows(case, disguise):
     """Return all rows. The new ones are of a site that is new, and of the last fitted one."""
     rng, n = np.random.default_rng(case.seed), N_FITTED + N_NEW
@@ -164,7 +167,7 @@ def _new_data(case, rows, disguise):
 
 
 @cache
-def run(seed, disguise=Disguise()):
+def run(seed, disguise):
     """Return the scores and the rows that they are of."""
     case = scenario(seed)
     rows = _rows(case, disguise)
@@ -186,7 +189,7 @@ def run(seed, disguise=Disguise()):
     return scores, old.dropna() if case.library == "bambi" else old
 
 
-def table(seed, disguise=Disguise()):
+def table(seed, disguise=PLAIN):
     """Return each result that has a number for each row, by the row's id, or for each site."""
     scores, rows = run(seed, disguise)
     name, case = disguise.name, scenario(seed)

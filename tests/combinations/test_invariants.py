@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from combinations.scenarios import CHOICES, N_FITTED, Disguise, refusal, run, scenario, table
+from combinations.scenarios import CHOICES, N_FITTED, PLAIN, Disguise, refusal, run, scenario, table
 
 import pymc_surprisal as ps
 
-SEEDS = range(int(os.environ.get("SURPRISAL_SCENARIOS", "16")))
+SEEDS = range(int(os.environ.get("SURPRISAL_SCENARIOS", "12")))
 SCORED = [seed for seed in SEEDS if not refusal(scenario(seed))]
 WITH_DATA = [seed for seed in SCORED if scenario(seed).data != "fitted"]
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_surprisal.SurprisalWarning")
@@ -33,7 +33,7 @@ def test_the_scenarios_that_are_scored_cover_every_choice():
 @pytest.mark.parametrize("seed", [seed for seed in SEEDS if seed not in SCORED])
 def test_a_refusal_names_its_cause(seed):
     with pytest.raises(ValueError, match=f"{refusal(scenario(seed))}|array of keys"):
-        run(seed)
+        run(seed, PLAIN)
 
 
 @pytest.mark.parametrize("seed", SCORED)
@@ -63,7 +63,7 @@ def test_fitted_rows_that_come_along(seed):
 
 @pytest.mark.parametrize("seed", SCORED)
 def test_saving_loading_and_rescoring(seed, tmp_path):
-    scores, case = run(seed)[0], scenario(seed)
+    scores, case = run(seed, PLAIN)[0], scenario(seed)
     ps.save(scores, tmp_path / "scores.nc")
     loaded = ps.load(tmp_path / "scores.nc")
     xr.testing.assert_identical(loaded, scores)

@@ -96,7 +96,7 @@ def _smooth_or_centred(model: Any, posterior: xr.Dataset) -> Iterator[str]:
 
 
 def _with_other_levels(model: Any, posterior: xr.Dataset) -> Iterator[str]:
-    """Yield the terms whose levels differ from the posterior's, and so may have another baseline."""
+    """Yield the terms whose levels differ from the posterior's, as then the baseline may."""
     for dim, labels in model.backend.model.coords.items():
         is_free = dim == bambi.OBSERVATION_DIM or dim.endswith("__factor_dim")
         if is_free or dim not in posterior.indexes:

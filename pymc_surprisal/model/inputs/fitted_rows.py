@@ -13,6 +13,7 @@ from pymc_surprisal.model.variables.coords import Labels
 from pymc_surprisal.model.variables.left_out import left_out_mask
 from pymc_surprisal.model.variables.observed import Observed, observed_names, read_observed
 from pymc_surprisal.utils.labels.lookup import as_index, is_numbering, look_up
+from pymc_surprisal.utils.labels.time_steps import on_one_clock
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ def by_label(
 
     Repeated labels pair in turn, or by ``ties``: a value for each new and each fitted label.
     """
+    new, fitted = on_one_clock(new, fitted) or (new, fitted)
     if (positions := look_up(new, fitted)) is not None:
         return positions
     distinct, keys = fitted.unique(), []

@@ -21,7 +21,7 @@ from pymc_surprisal.model.observations.outcome import (
     split_joint,
 )
 from pymc_surprisal.model.variables.left_out import left_out_mask
-from pymc_surprisal.utils.labels.joint_groups import Stacking, find_stacking, member_dim
+from pymc_surprisal.utils.labels.joint_groups import find_stacking
 
 
 def read_stored(to_score: DataToScore, request: ReadOptions) -> list[Outcome]:
@@ -74,31 +74,20 @@ def _outcome(
         return Outcome(name, shown, *_parts(stored, mask, like.isnull()))
     is_present = _numbers(stored).notnull().rename(name)
     stacking = find_stacking(keys, is_present)
-    stored = StoredLikelihood(_summed(terms, is_present, stacking), dims, None, ())
-    sizes = (
-        stacking.stack(is_present, False).sum(member_dim(name)).transpose(*_numbers(stored).dims)
-    )
+    sums = stacking.summed(terms.where(is_present.variable, 0))
+    stored = StoredLikelihood(sums, dims, None, ())
+    sizes = stacking.summed(is_present, int).transpose(*_numbers(stored).dims)
     stored.observations = np.flatnonzero(sizes)
-    mask = None if mask is None else stacking.stack(mask, False)
-    parts, extras = _parts(stored, mask, stacking.stack(like.isnull(), True))
+    is_missing = like.isnull()
+    if mask is not None:
+        mask, is_missing = stacking.stack(mask, False), stacking.stack(is_missing, True)
+    parts, extras = _parts(stored, mask, is_missing)
     shown = None if shown is None else stacking.stack(shown, np.nan)
     return Outcome(name, shown, parts, extras | {"group_size": sizes})
 
 
 def _numbers(stored: StoredLikelihood) -> xr.DataArray:
     return stored.label(np.arange(len(stored.observations)))
-
-
-def _summed(terms: xr.DataArray, is_present: xr.DataArray, stacking: Stacking) -> xr.DataArray:
-    others: Sequence[Hashable] = [dim for dim in terms.dims if dim not in stacking.dims]
-    values = terms.variable.where(is_present.variable, 0).transpose(*others, *stacking.dims).values
-    flat, table = values.reshape(*values.shape[: len(others)], -1), stacking.table.values
-    starts = np.r_[0, (table >= 0).sum(axis=1).cumsum()[:-1]]
-    sums = np.add.reduceat(flat[..., table[table >= 0]], starts, axis=-1, dtype=float)
-    coords = {key: each for key, each in terms.coords.items() if set(each.dims) <= set(others)}
-    return xr.DataArray(
-        sums, {**coords, **stacking.table.coords}, [*others, stacking.table.dims[0]], terms.name
-    )
 
 
 def _parts(

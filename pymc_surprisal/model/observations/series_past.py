@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from pymc_surprisal.graph.dry_run import evaluate
-from pymc_surprisal.graph.rewrite import substitute
+from pymc_surprisal.graph.rewrite import op_of, substitute
 from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.inputs.consistency import data_used_by
 from pymc_surprisal.model.inputs.fitted_rows import (
@@ -30,7 +33,7 @@ from pymc_surprisal.model.likelihood.timeseries import (
 )
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.observed import Observed, Past
-from pymc_surprisal.utils.labels.time_steps import as_times, count_steps
+from pymc_surprisal.utils.labels.time_steps import count_steps, on_one_clock
 
 _AFRESH = (
     "they are scored as a series of its own, whose start is judged by its initial distribution"
@@ -52,15 +55,15 @@ def with_past(
 ) -> Observed:
     """Return new data of a time series with their past, and any other variable as it is."""
     if (time := time_axis(unwrapped(observed.rv))) is None or observed.kept is not None:
+        _warn_of_loops(observed, new, fitted)
         return observed
     subject = f"The new steps of {observed.name!r}"
     if fitted is None:
-        if to_score.fit.groups.get("observed_data") is None:
-            warn(
-                f"{subject} cannot be given a past, as idata has no observed_data. So {_AFRESH}. "
-                "To continue a series, leave its data in the model and pass the new as `data=`.",
-                NewDataWarning,
-            )
+        warn(
+            f"{subject} cannot be given a past, as idata's observed_data lack it. So {_AFRESH}. To "
+            "continue a series, leave its data in the model and pass the new steps as `data=`.",
+            NewDataWarning,
+        )
         return observed
     positions = [_along_series(*pair) for pair in zip(new.indexes, fitted.indexes, strict=True)]
     if not all((each >= 0).any() for axis, each in enumerate(positions) if axis != time):
@@ -77,6 +80,19 @@ def with_past(
     if start.doubt:
         warn(f"{subject} {start.doubt}", NewDataWarning)
     return continued or observed
+
+
+def _warn_of_loops(observed: Observed, new: Rows, fitted: Rows | None) -> None:
+    """Warn if a series is written as a loop, whose state at the end of the fit we cannot read."""
+    op = op_of(observed.rv)
+    outputs = [observed.rv, *(op.inner_outputs if isinstance(op, CustomSymbolicDistRV) else ())]
+    has_loop = any(isinstance(op_of(each), Scan) for each in ancestors(outputs))
+    if has_loop and not (fitted and _begins_alike(new, fitted)):
+        warn(
+            f"The likelihood of {observed.name!r} runs a loop, which starts afresh on the new "
+            "data. If they continue a series, pass the fitted steps in front of them.",
+            NewDataWarning,
+        )
 
 
 def _along_series(new: pd.Index, fitted: pd.Index) -> np.ndarray:
@@ -145,22 +161,11 @@ def _begins_alike(new: Rows, fitted: Rows) -> bool:
 
 
 def _as_one_series(known: pd.Index, labels: pd.Index) -> pd.Index | None:
-    """Join the fitted and the new labels as times, unless they are not times of the same kind."""
-    first, second = (as_times(each) for each in (known, labels))
-    if first is None or second is None or not first.is_monotonic_increasing:
+    """Join the fitted and the new labels as times, if they are such and the fitted are in order."""
+    both = on_one_clock(known, labels)
+    if both is None or not both[0].is_monotonic_increasing or both[1].hasnans:
         return None
-    if isinstance(first, pd.DatetimeIndex) and isinstance(second, pd.DatetimeIndex):
-        zone = first.tz or second.tz
-        # Saving drops the time zone, and leaves UTC.
-        first, second = (_in_zone(each, zone) for each in (first, second))
-    times = first.append(second)
-    return None if times.dtype == object or times.hasnans else times
-
-
-def _in_zone(dates: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
-    if zone is None:
-        return dates
-    return (dates.tz_localize("UTC") if dates.tz is None else dates).tz_convert(zone)
+    return both[0].append(both[1])
 
 
 def _continued(

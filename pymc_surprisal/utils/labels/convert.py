@@ -96,9 +96,6 @@ def as_coordinate_values(labels: pd.Index) -> np.ndarray | pd.Index:
     return labels if is_zoned or isinstance(labels, pd.PeriodIndex) else labels.to_numpy()
 
 
-as_index = flat_labels
-
-
 def _is_polars(data: Any) -> bool:
     return type(data).__module__.startswith("polars.")
 

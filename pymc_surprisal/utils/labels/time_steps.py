@@ -3,6 +3,8 @@
 Friday to Monday is one step in a series of working days, and so is a night in one of office hours.
 """
 
+from datetime import tzinfo
+
 import numpy as np
 import pandas as pd
 
@@ -22,6 +24,25 @@ def as_times(labels: pd.Index) -> pd.Index | None:
     if dates.inferred_type == "period":
         return pd.PeriodIndex(dates).to_timestamp()
     return pd.to_datetime(dates, utc=getattr(dates[0], "tzinfo", None) is not None)
+
+
+def on_one_clock(one: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] | None:
+    """Return two sets of labels as times that compare, or None unless they are of one kind.
+
+    Dates without a time zone, beside dates with one, are taken for UTC, which saving leaves.
+    """
+    first, second = as_times(one), as_times(other)
+    if first is None or second is None:
+        return None
+    kinds = {each.dtype.kind for each in (first, second)}
+    if kinds != {"M"}:
+        return (first, second) if len(kinds) == 1 or kinds <= set("iuf") else None
+    zone = first.tz or second.tz
+    return (first, second) if zone is None else (_in_zone(first, zone), _in_zone(second, zone))
+
+
+def _in_zone(dates: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    return (dates.tz_localize("UTC") if dates.tz is None else dates).tz_convert(zone)
 
 
 def count_steps(times: pd.Index, n_known: int | None = None) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from fits import assert_close, container, fitted, group, predictive, score, surprisal
@@ -138,6 +139,31 @@ def test_what_was_assumed_is_said(coords, message):
     with pytest.warns(ps.NewDataWarning, match=message):
         found = surprisal(idata, model, data={"seen": [3.0]}, coords=coords)
     assert_close(found, -stats.norm.logpdf([3.0], 20, 10))
+
+
+def test_a_series_that_is_written_as_a_loop_warns():
+    with pm.Model() as model:
+        stock = pytensor.scan(
+            lambda x, last: x + last / 2, [pm.Data("x", Y[:N])], [Y[0]], return_updates=False
+        )
+        pm.Normal("y", stock, observed=pm.Data("seen", Y[:N]))
+    with pytest.warns(ps.NewDataWarning, match="runs a loop, which starts afresh"):
+        surprisal(None, model, data={"x": Y[N:], "seen": Y[N:]})
+    assert_close(surprisal(None, model, data={"x": Y, "seen": Y})[:N], surprisal(None, model))
+
+
+def test_a_walk_of_vectors():
+    y, covariance = np.c_[Y, Y[::-1]], np.array([[1.0, 0.5], [0.5, 2]])
+    with pm.Model(coords={"day": DAYS[:N], "axis": list("xy")}) as model:
+        start, dims = pm.MvNormal.dist(np.zeros(2), np.eye(2)), ("day", "axis")
+        seen = pm.Data("seen", y[:N], dims=dims)
+        pm.MvGaussianRandomWalk(
+            "y", [0, 0], cov=covariance, init_dist=start, observed=seen, dims=dims
+        )
+    found = surprisal(None, model, data={"seen": pd.DataFrame(y, DAYS)[N:]})
+    assert_close(
+        found, -stats.multivariate_normal(cov=covariance).logpdf(np.diff(y, axis=0))[N - 1 :]
+    )
 
 
 def test_new_steps_that_skip_one_warn():
