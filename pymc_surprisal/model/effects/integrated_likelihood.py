@@ -59,6 +59,7 @@ class IntegratedLikelihood(ModelLikelihood):
         """Return None, since rows that are mixed over an effect need not be elliptical."""
 
     def simulator(self, seed: int) -> NoReturn:
+        """Refuse, since the model's simulator keeps the fitted effects. See ``replicated``."""
         raise AssumedUnavailable(f"{self.name!r} is simulated in pairs.")
 
     def tuned(self) -> Self:
@@ -68,7 +69,12 @@ class IntegratedLikelihood(ModelLikelihood):
         pilot = self.thinned(_PILOT_DRAWS)
         if self._n_real_effects > 1:
             pilot = pilot._with(order=pilot._enough_nodes())
-        return replace(self, quadrature=replace(pilot.quadrature, search=pilot._enough_search()))
+        found = {search: pilot._with(search=search)._at_data() for search in Search}
+        pilot = pilot._with(search=_enough_search(*found.values()))
+        if self._n_real_effects == 1:
+            gaps = _gaps(found[pilot.quadrature.search], pilot._with(is_smooth=True)._at_data())
+            pilot = pilot._with(is_smooth=bool(gaps.max() <= NOISE))
+        return replace(self, quadrature=pilot.quadrature)
 
     def replicated(self, chosen: np.ndarray, seed: int) -> tuple[Any, np.ndarray]:
         """Simulate the data once from each chosen draw, with the effects drawn anew."""
@@ -119,13 +125,6 @@ class IntegratedLikelihood(ModelLikelihood):
             )
         return order
 
-    def _enough_search(self) -> Search:
-        """Return the cheapest search that finds the peaks that the surest does."""
-        one, two, scan = (self._with(search=search)._at_data() for search in Search)
-        if _gaps(two, scan).max() > _MISSED_PEAK_ATOL:
-            return Search.SCAN
-        return Search.ONE if _gaps(one, two).max() <= _SAME_PEAKS_ATOL else Search.TWO
-
     def _with(self, **changes: Any) -> Self:
         return replace(self, quadrature=replace(self.quadrature, **changes))
 
@@ -156,6 +155,13 @@ class IntegratedLikelihood(ModelLikelihood):
     @property
     def _n_real_effects(self) -> int:
         return sum(effect.is_real for effect in self.effects)
+
+
+def _enough_search(one: np.ndarray, two: np.ndarray, scan: np.ndarray) -> Search:
+    """Return the cheapest search that finds all the peaks, from the log integrals of each."""
+    if _gaps(two, scan).max() > _MISSED_PEAK_ATOL:
+        return Search.SCAN
+    return Search.ONE if _gaps(one, two).max() <= _SAME_PEAKS_ATOL else Search.TWO
 
 
 def _gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -24,8 +24,9 @@ from pymc_surprisal.stats.over_effect.effect_integrals import (
 from pymc_surprisal.stats.over_effect.find_peaks import Search
 
 _MASS_DRAWS = 8
-# An integral holds a dozen arrays of a tile's size for each effect, which should stay in cache.
-_VALUES_PER_EFFECT = 4
+# An integral holds a dozen arrays of a tile's size for each effect. Tiles that are smaller than
+# this makes them lose more to Python than they gain from the cache.
+_VALUES_PER_EFFECT = 2
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,12 @@ def _ranges(effect: Effect, draws: DrawsByInput, chosen: range, checkpoint: Chec
         drawn = values[np.unravel_index(elements, values.shape[:-1])]
         drawn = drawn.astype(float) if effect.is_real else drawn
         centre, lower, upper = (each(elements) if each else None for each in tiles)
-        return EffectRange(effect.is_real, drawn, drawn if centre is None else centre, lower, upper)
+        centre = drawn if centre is None else centre
+        return EffectRange(effect.is_real, drawn, centre, _compact(lower), _compact(upper))
 
     return of_units
+
+
+def _compact(bound: np.ndarray | None) -> np.ndarray | None:
+    """Keep one column of a bound that is the same in every draw."""
+    return bound[:, :1] if bound is not None and (bound == bound[:, :1]).all() else bound

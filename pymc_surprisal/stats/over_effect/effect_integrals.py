@@ -32,6 +32,8 @@ class Quadrature:
     search: Search = Search.ONE
     order: int = 1
     """For several effects, the number of nodes along each axis."""
+    is_smooth: bool = False
+    """For one effect, whether the integrand is known to have no kink."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class EffectTile:
         centre = np.stack([line.position(effect.centre[rows]) for line, effect in pairs])
         drawn = np.stack([line.position(effect.drawn[rows]) for line, effect in pairs])
         if len(lines) == 1:
-            return _over_line(prior, likelihood, lines[0], centre[0], drawn[0], quadrature.search)
+            return _over_line(prior, likelihood, lines[0], centre[0], drawn[0], quadrature)
         return _over_lines(prior, likelihood, lines, centre, drawn, quadrature)
 
     @cached_property
@@ -133,7 +135,7 @@ def _over_line(
     line: RealLine,
     centre: np.ndarray,
     drawn: np.ndarray,
-    search: Search,
+    quadrature: Quadrature,
 ) -> np.ndarray:
     """Integrate over one effect. ``centre`` and ``drawn`` are positions on its line."""
 
@@ -153,11 +155,11 @@ def _over_line(
         start = np.where(is_lost, drawn, first.position)
         first = climb(integrand, start, np.where(is_lost, 1, first.width))
     peaks = [first]
-    if search is not Search.ONE:
+    if quadrature.search is not Search.ONE:
         peaks.append(beside_likelihood(integrand, likelihood_alone, first))
-    if search is Search.SCAN:
+    if quadrature.search is Search.SCAN:
         peaks += scanned(integrand, climb(prior_alone, centre), first)
-    return trapezoid.integral_over_peaks(integrand, peaks)
+    return trapezoid.integral_over_peaks(integrand, peaks, quadrature.is_smooth)
 
 
 def _over_lines(

@@ -1,20 +1,46 @@
-"""Find the peaks of prior times likelihood over one effect, for all cells of a tile together."""
+"""Find the peaks of prior times likelihood over one effect, for all cells of a tile together.
 
-from collections.abc import Callable
+A *cell* is one observation under one draw, and arrays are (rows, draws). The integrand is evaluated
+for all cells at once. Each cell's choice of its next step has many branches, which would cost more
+than those evaluations in NumPy, so that is a compiled loop.
+"""
+
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
+
+from pymc_surprisal.utils.vector_math import compiled
 
 Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some rows, and a position for each of their draws, to the logarithm there."""
 
-_MOST_CLIMBS = 60
+_MOST_STEPS = 60
+# After this many steps a width changes only by the root of what is asked, so that it cannot cycle.
+_UNDAMPED_STEPS = 3
 # Shares of a height: what rounding may do to it, and a bend that stands well clear of that.
 _ROUNDING, _CLEAR_BEND = 1e-14, 1e-8
+_LEAST_BEND = 1e-9
+# In widths: the step up a slope that has no top in sight, and one away from the support's end.
+_BLIND_STEP, _STEP_FROM_EDGE = 4.0, 0.5
+# A peak is reached if its top is within this many widths, and its width is right to this factor.
+_NEAR_TOP, _NEAR_WIDTH = 0.5, 1.65
+# The usual factor by which a width or the longest step grows or shrinks, and the largest.
+_GROWTH, _MOST_GROWTH = 4.0, 1e3
+# At the end of the support, a width is right if the height falls by between these over it.
+_LEAST_DROP, _MOST_DROP = 0.25, 2.0
+# A step that gains what the parabola promised, to within this, has reached the top.
+_AS_PROMISED = 1e-6
+# One that gains this many times the promise, and this much, is on the side of an exponential.
+_BEYOND_PROMISE, _LARGE_GAIN = 1.1, 100.0
+# The state of a climb is one array of (these five, rows, draws). The last two are the longest step
+# that a cell may take, and the multiple of Newton's step that it tries.
+_POSITION, _WIDTH, _HEIGHT, _TRUST, _PACE = range(5)
 # In widths of the prior: a tenth of one apart near its peak, and out to 80.
 _SCAN = 3 * np.sinh(np.linspace(-4, 4, 241))
-_MOST_SCANNED = 12
+_MOST_SCANNED, _CELLS_PER_CALL = 12, 2**13
 # A peak this far below another on the log scale adds nothing.
 _FAINT = 20.0
 
@@ -38,64 +64,105 @@ class Peak(NamedTuple):
     height: np.ndarray
 
 
-class _Stride(NamedTuple):
-    """The longest step that a cell may take, and the multiple of Newton's step to try."""
-
-    trust: np.ndarray
-    pace: np.ndarray
-
-
 def climb(integrand: Integrand, start: np.ndarray, width: np.ndarray | float = 1.0) -> Peak:
     """Find a maximum by Newton's method on differences, never taking a step down."""
     rows = np.arange(len(start))
-    peak = Peak(start.copy(), np.full(start.shape, width), integrand(rows, start))
-    stride = _Stride(np.full(start.shape, np.inf), np.ones(start.shape))
-    for attempt in range(_MOST_CLIMBS):
-        at = Peak(*(each[rows] for each in peak))
-        better, stride, is_done = _step_up(integrand, rows, at, stride, attempt > 2)
-        for whole, part in zip(peak, better, strict=True):
-            whole[rows] = part
-        if not (going := ~is_done.all(axis=1)).any():
+    state, found = np.empty((5, *start.shape)), np.empty((3, *start.shape))
+    state[_POSITION], state[_WIDTH], state[_HEIGHT] = start, width, integrand(rows, start)
+    state[_TRUST], state[_PACE] = np.inf, 1
+    for attempt in range(_MOST_STEPS):
+        position, width = state[_POSITION], state[_WIDTH]
+        left, right = integrand(rows, position - width), integrand(rows, position + width)
+        steps = np.empty(position.shape)
+        _choose_steps(state, left, right, steps)
+        reached, is_going = integrand(rows, position + steps), np.zeros(len(rows), dtype=bool)
+        _take_steps(state, left, right, steps, reached, attempt >= _UNDAMPED_STEPS, is_going)
+        if not is_going.all():
+            found[:, rows[~is_going]] = state[:_TRUST, ~is_going]
+            rows, state = rows[is_going], state.compress(is_going, axis=1)
+        if not rows.size:
             break
-        rows, stride = rows[going], _Stride(*(each[going] for each in stride))
-    return peak
+    found[:, rows] = state[:_TRUST]
+    return Peak(*found)
 
 
-def _step_up(
-    integrand: Integrand, rows: np.ndarray, at: Peak, stride: _Stride, damp: bool
-) -> tuple[Peak, _Stride, np.ndarray]:
-    left, right = (integrand(rows, at.position + side) for side in (-at.width, at.width))
-    bend, size = 2 * at.height - left - right, np.abs(at.height)
-    is_capped = (bend > 1e-9 + _ROUNDING * size) & (bend < np.inf)
-    at_edge = np.isneginf(np.minimum(left, right))
-    newton = np.where(
-        is_capped, (right - left) / (2 * bend), 4 * np.sign(np.nan_to_num(right - left))
-    )
-    newton[at_edge] /= 8
+@compiled
+def _choose_steps(
+    state: np.ndarray, left: np.ndarray, right: np.ndarray, steps: np.ndarray
+) -> None:
+    """Fill in each cell's step, from the heights at one width to its left and to its right."""
+    for row in range(steps.shape[0]):
+        for draw in range(steps.shape[1]):
+            _, way = _parabola(left[row, draw], state[_HEIGHT, row, draw], right[row, draw])
+            step = way * state[_WIDTH, row, draw] * state[_PACE, row, draw]
+            trust = state[_TRUST, row, draw]
+            steps[row, draw] = min(max(step, -trust), trust)
+
+
+@compiled
+def _take_steps(
+    state: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    steps: np.ndarray,
+    reached: np.ndarray,
+    is_damped: bool,
+    is_going: np.ndarray,
+) -> None:
+    """Move the cells whose step rises, fit their widths, and mark the rows that are not done."""
+    for row in range(steps.shape[0]):
+        for draw in range(steps.shape[1]):
+            before, step = state[_HEIGHT, row, draw], steps[row, draw]
+            bend, way = _parabola(left[row, draw], before, right[row, draw])
+            gain, promised = reached[row, draw] - before, bend * way**2 / 2
+            if gain > 0:
+                state[_POSITION, row, draw] += step
+                state[_HEIGHT, row, draw] = reached[row, draw]
+            # One width spans a bend of 1, or what rounding allows while the height is still huge.
+            wanted = max(_CLEAR_BEND * abs(state[_HEIGHT, row, draw]), 1.0)
+            if bend:
+                change = min(max(np.sqrt(wanted / bend), 1 / _MOST_GROWTH), _MOST_GROWTH)
+                is_far, is_wide_enough = (
+                    abs(way) > _NEAR_TOP,
+                    1 / _NEAR_WIDTH < change < _NEAR_WIDTH,
+                )
+                is_done = abs(gain - promised) < _AS_PROMISED if is_far else is_wide_enough
+            else:
+                change, is_done = _without_top(left[row, draw], before, right[row, draw], wanted)
+                is_far = False
+            state[_WIDTH, row, draw] *= np.sqrt(change) if is_damped else change
+            trust = abs(step) * (_GROWTH if gain > 0 else 1 / _GROWTH)
+            state[_TRUST, row, draw] = trust + state[_WIDTH, row, draw] / 2
+            # On the side of an exponential, each of Newton's steps is of the same short length.
+            is_slow = is_far and gain > max(_BEYOND_PROMISE * promised, _LARGE_GAIN)
+            state[_PACE, row, draw] = 2 * state[_PACE, row, draw] if is_slow else 1.0
+            if not is_done and np.isfinite(before):
+                is_going[row] = True
+
+
+@register_jitable(error_model="numpy")
+def _parabola(left: float, middle: float, right: float) -> tuple[float, float]:
+    """Return the bend through three heights, and the way to its top in widths.
+
+    If there is no top, the bend is 0 and the way leads uphill.
+    """
+    bend = 2 * middle - left - right
+    if _LEAST_BEND + _ROUNDING * abs(middle) < bend < np.inf:
+        return bend, (right - left) / (2 * bend)
+    length = _STEP_FROM_EDGE if min(left, right) == -np.inf else _BLIND_STEP
+    return 0.0, length * (int(right > left) - int(right < left))
+
+
+@register_jitable(error_model="numpy")
+def _without_top(left: float, middle: float, right: float, wanted: float) -> tuple[float, bool]:
+    """Return the factor for the width where no parabola fits, and whether the climb is over."""
+    if min(left, right) > -np.inf:
+        return _MOST_GROWTH if wanted > 1 else _GROWTH, False
     # Where the likelihood's support ends, the top may be the edge. The other side gives its width.
-    drop = np.where(at_edge, at.height - np.maximum(left, right), 0)
-    step = np.clip(newton * at.width * stride.pace, -stride.trust, stride.trust)
-    height = integrand(rows, at.position + step)
-    gain, promised = height - at.height, bend * newton**2 / 2
-    rises, is_far = gain > 0, is_capped & (np.abs(newton) > 0.5)
-    height = np.where(rises, height, at.height)
-    # One width spans a bend of 1, or what rounding allows while the height is still huge.
-    wanted = np.maximum(_CLEAR_BEND * np.abs(height), 1)
-    widening = np.where(at_edge, np.where(drop > 0, 2, 1), np.where(wanted > 1, 1e3, 4))
-    widening = np.where(drop > 2, 0.25, widening)
-    change = np.where(is_capped, np.clip(bend / wanted, 1e-6, 1e6) ** -0.5, widening)
-    # The parabola was right if the step gained what it promised, and then the top is reached.
-    is_done = is_far & (np.abs(gain - promised) < 1e-6)
-    is_done |= is_capped & ~is_far & (np.abs(np.log(change)) < 0.5)
-    is_done |= (drop > 0.25) & (drop <= 2)
-    width = at.width * (np.sqrt(change) if damp else change)
-    # On the side of an exponential, each of Newton's steps is of the same short length.
-    pace = np.where(is_far & (gain > 1.1 * promised) & (gain > 100), 2 * stride.pace, 1)
-    return (
-        Peak(np.where(rises, at.position + step, at.position), width, height),
-        _Stride(np.abs(step) * np.where(rises, 4, 0.25) + width / 2, pace),
-        is_done | ~np.isfinite(at.height),
-    )
+    drop = middle - max(left, right)
+    if drop > _MOST_DROP:
+        return 1 / _GROWTH, False
+    return 2.0 if drop > 0 else 1.0, drop > _LEAST_DROP
 
 
 def beside_likelihood(integrand: Integrand, likelihood: Integrand, first: Peak) -> Peak:
@@ -103,7 +170,7 @@ def beside_likelihood(integrand: Integrand, likelihood: Integrand, first: Peak) 
     summit = climb(likelihood, first.position, first.width)
     # A likelihood that only levels off, as that of a count of zero, has no peak to start from.
     is_usable = np.isfinite(integrand(np.arange(len(first.position)), summit.position))
-    is_usable &= summit.width < 1e3 * first.width
+    is_usable &= summit.width < _MOST_GROWTH * first.width
     start = (np.where(is_usable, *pair) for pair in zip(summit[:2], first[:2], strict=True))
     return climb(integrand, *start)
 
@@ -121,9 +188,9 @@ def scanned(integrand: Integrand, prior: Peak, first: Peak) -> list[Peak]:
 
 def _tops(integrand: Integrand, prior: Peak, least: np.ndarray) -> np.ndarray:
     """Return each cell's nodes that stand above both neighbours, along a new first axis, or 0."""
-    rows, shape = np.arange(len(least)), (_MOST_SCANNED, *least.shape)
+    shape = _MOST_SCANNED, *least.shape
     nodes, best = np.zeros(shape, dtype=np.uint8), np.full(shape, -np.inf)
-    heights = (integrand(rows, prior.position + x * prior.width) for x in _SCAN)
+    heights = _along_scan(integrand, prior)
     left, middle = next(heights), next(heights)
     for node, right in enumerate(heights, 1):
         # A narrow peak between the nodes can rise as far as the steeper side falls.
@@ -134,3 +201,13 @@ def _tops(integrand: Integrand, prior: Peak, least: np.ndarray) -> np.ndarray:
         best[weakest] = np.maximum(middle[cells], best[weakest])
         left, middle = middle, right
     return nodes
+
+
+def _along_scan(integrand: Integrand, prior: Peak) -> Iterator[np.ndarray]:
+    """Yield the heights at each node of the scan. A small tile takes several nodes in one call."""
+    n_rows, n_draws = prior.position.shape
+    per_call = max(_CELLS_PER_CALL // prior.position.size, 1)
+    for start in range(0, _SCAN.size, per_call):
+        positions = prior.position + _SCAN[start : start + per_call, None, None] * prior.width
+        rows = np.tile(np.arange(n_rows), len(positions))
+        yield from integrand(rows, positions.reshape(-1, n_draws)).reshape(positions.shape)

@@ -17,6 +17,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from pymc_surprisal.stats.over_effect.find_peaks import climb
 from pymc_surprisal.stats.over_effect.trapezoid import LARGEST_EXPONENT, REMOTE
+from pymc_surprisal.utils import vector_math
 
 JointIntegrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some rows, and a position for each of their draws, to the logarithm there."""
@@ -178,6 +179,6 @@ def _product_rule(integrand: JointIntegrand, peak: JointPeak, order: int) -> np.
         else:
             logs = peak.height - top
         logs += log_weights[index].sum()
-        total += np.exp(np.minimum(logs, LARGEST_EXPONENT, out=logs), out=logs)
+        total += vector_math.exp(np.minimum(logs, LARGEST_EXPONENT, out=logs))
     volume = np.abs(np.einsum("aa...->a...", peak.axes)).prod(axis=0)
     return np.where(is_remote, peak.height, top + np.log(total * volume))
