@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from fits import around, arviz_loo, assert_close, fitted, predictive, score, surprisal
 from model.likelihood.test_left_out import leaving_out
 from scipy import special, stats
@@ -250,6 +251,34 @@ def test_effects_that_are_not_independent_stay(rng, effect):
     found = surprisal(fitted(model, {"u": u}), model, density="loo")
     assert_close(found, arviz_loo(stats.norm.logpdf(Y, u))[0])
     assert "integrated" not in found.attrs
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_constraint_is_seen_through_named_dims(rng):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"row": range(6)}) as model:
+        balanced = pmd.transforms.ZeroSumTransform(dims=("row",))
+        effect = pmd.Normal("u", dims="row", default_transform=balanced)
+        pmd.Normal("y", effect, observed=xr.DataArray(Y, dims="row"), dims="row")
+    u = around(rng, Y)
+    found = surprisal(fitted(model, {"u": u}), model, density="loo")
+    assert_close(found, arviz_loo(stats.norm.logpdf(Y, u))[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+@pytest.mark.parametrize("has_dims", [False, True])
+def test_an_effect_is_integrated_over_the_range_of_its_transform(has_dims):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"row": range(6)}) as model:
+        if has_dims:
+            effect = pmd.Normal("u", dims="row", default_transform=pmd.transforms.log_transform)
+        else:
+            effect = pm.Normal("u", dims="row", transform=pm.distributions.transforms.log)
+        pm.Normal("y", effect.values if has_dims else effect, observed=Y)
+    found = surprisal({"u": np.ones(6)}, model, density="loo")
+    assert_close(found, -stats.skewnorm.logpdf(Y, 1, scale=np.sqrt(2)), atol=1e-3)
 
 
 def test_two_effects_of_one_observation_are_both_integrated():

@@ -1,5 +1,8 @@
 """Whole groups of a long table, with their effect integrated out."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,7 +14,7 @@ from scipy import stats
 
 import pymc_surprisal as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_surprisal.ParetoKWarning")
 
 
 def counties(rng, sizes, shift=0.0):
@@ -123,3 +126,33 @@ def test_the_seed_is_followed_in_every_call():
     )
     assert first.equals(again)
     assert not first.equals(other)
+
+
+def test_groups_of_very_unequal_size(rng):
+    sizes = np.array([300, 1, 1, 40, 2, 9, 1, 110])
+    key, y = rng.permutation(np.repeat(np.arange(sizes.size), sizes)), rng.normal(size=sizes.sum())
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=y)
+    mu = around(rng, 0.0)
+    log_density = stats.norm.logpdf(y, mu[:, None]) @ np.eye(sizes.size)[key]
+    found = surprisal(fitted(model, {"mu": mu}), model, joint=key)
+    assert_close(found.sortby("group"), predictive(log_density), rtol=1e-7)
+
+
+def test_padded_data_that_cannot_fit_are_refused_beforehand(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2e7))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=np.zeros(4000))
+    with pytest.raises(MemoryError, match=r"pad 2,000 groups to 2,001 values.*a second key"):
+        score({"mu": 0.0}, model, joint=np.arange(4000).clip(2000))
+
+
+@pytest.mark.parametrize("joint", ["trial", np.repeat([0, 1], 3)], ids=["dim", "keys"])
+@pytest.mark.parametrize("family", [pm.Bernoulli, partial(pm.Binomial, n=1)])
+def test_groups_of_binary_rows_are_sent_to_score_effects(family, joint):
+    with pm.Model(coords={"trial": range(6), "unit": range(2)}) as model:
+        family("y", p=pm.Beta("p", 1, 1), observed=np.ones((2, 6)), dims=("unit", "trial"))
+    if not isinstance(joint, str):
+        joint = xr.DataArray(joint, dims="trial")
+    with pytest.warns(ps.DensityWarning, match="40 events in 40.*score_effects"):
+        surprisal({"p": 0.5}, model, joint=joint)
