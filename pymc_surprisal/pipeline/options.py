@@ -63,7 +63,7 @@ class ScoringOptions:
     def expects_assumed(self, n_scores: int) -> bool:
         """Say whether the tail is likely to be the model's own. A wrong answer costs only time."""
         is_small = self.tail == "auto" and n_scores < ENOUGH_TO_FIT
-        return self.side is None and (self.tail == "assumed" or is_small)
+        return self.tail == "assumed" or is_small
 
 
 def workers_for(progressbar: bool, cores: int | None, client: "Client | None") -> Workers:
