@@ -4,6 +4,7 @@ Each side of each row runs in a process of its own. Run it on an idle machine.
 """
 
 import argparse
+import io
 import multiprocessing
 import os
 import re
@@ -13,6 +14,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from functools import cache, partial
@@ -28,7 +30,9 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "speed.md"
 FAMILIES = ["Normal", "Student-t", "Poisson", "Bernoulli", "negative binomial"]
 LARGE, MEDIUM = (20_000, 4000), (2000, 4000)
 # A call is repeated until the repeats have taken this long, or are this many.
-SECONDS, REPEATS = 2.5, 7
+SECONDS, REPEATS = 2.0, 7
+# In a first call of this many seconds, what is done only once no longer shows.
+LONG_CALL = 15
 
 
 @dataclass
@@ -56,7 +60,7 @@ def run_task(task, arguments, package):
     before = psutil.Process().memory_info().rss
     # A slow call comes with a short one that compiles the same, and is then made only once.
     first, values = timed(getattr(call, "warm_up", call))
-    times = []
+    times = [first] if first > LONG_CALL and not hasattr(call, "warm_up") else []
     while sum(times) < SECONDS and len(times) < REPEATS:
         seconds, values = timed(call)
         times.append(seconds)
@@ -138,6 +142,16 @@ def against_sampling(title, name):
         yield title, state, pair(scoring, sampling), f"**{scoring / sampling:.2f}**"
 
 
+def printed_cells(name):
+    """Return the rows of a table of effects_speed.py, its header first."""
+    import effects_speed
+
+    with redirect_stdout(io.StringIO()) as printed:
+        getattr(effects_speed, name)(4000)
+    header, _, *rows = re.findall(r"^\| (.*) \|$", printed.getvalue(), re.MULTILINE)
+    return [row.split(" | ") for row in (header, *rows)]
+
+
 def growth(title, task, *sizes):
     above = None
     for size in sizes:
@@ -212,7 +226,7 @@ def growth_rows():
     loo, more_draws, more_data = ("loo", "Normal"), (2000, 40_000), (20_000, 4000)
     counts = '`"assumed"`, negative binomial', ("assumed", FAMILIES[-1])
     series = {
-        "observations": ('`"loo"`', loo, LARGE, (200_000, 4000)),
+        "observations": ('`"loo"`', loo, LARGE, (1_000_000, 4000)),
         "draws": ('`"loo"`', loo, LARGE, (20_000, 40_000)),
         "interval": ("`interval`", ("interval", "Normal"), MEDIUM, more_draws),
         "residuals": ("`residuals`", ("residuals", "Normal"), MEDIUM, more_data),
@@ -226,7 +240,7 @@ def growth_rows():
 
 
 def tables(package):
-    """Return each table's header, and its rows by name. A row is a function that yields lines."""
+    """Return each table's header, and by name the functions that yield the cells of its rows."""
     time, memory = "repeated call, s", "extra memory, MB"
     found = {
         "hand": (["work", time, "ratio", "first call, s", memory, "largest gap"], hand_rows()),
@@ -234,6 +248,8 @@ def tables(package):
         "sampling": (["work", "caches", "`score` / `pm.sample`, s", "ratio"], sampling_rows()),
         "growth": (["work", "size", time, "times the row above", memory], growth_rows()),
     }
+    for name in ("beta_rates", "bym", "keys"):  # These yield their own header.
+        found[name] = None, {"all": partial(in_new_process, printed_cells, name)}
     if package:
         rows = {short(f): partial(against_package, str(package.resolve()), f) for f in FAMILIES}
         found["against"] = ["work", "that version / this one, s", "ratio", "largest gap"], rows
@@ -242,12 +258,13 @@ def tables(package):
 
 def print_table(header, rows):
     """Print each line as soon as it is measured, and return them all."""
+    measured = (cells for row in rows for cells in row())
+    header = header or next(measured)
     lines = [markdown_row(*header), markdown_row(*["---"] * len(header))]
     print("", *lines, sep="\n")
-    for row in rows:
-        for cells in row():
-            lines.append(markdown_row(*cells))
-            print(lines[-1], flush=True)
+    for cells in measured:
+        lines.append(markdown_row(*cells))
+        print(lines[-1], flush=True)
     return lines
 
 

@@ -144,11 +144,10 @@ def assert_idle(client):
 class TestOnACluster:
     def test_scores_equal_the_local_ones(self, rng, client, monkeypatch):
         model, idata, log_density = regression(rng)
-        local, shares = score(idata, model, standardize=True), []
+        options = {"standardize": True, "residuals": True}
+        local, shares = score(idata, model, **options), []
         on_progress(monkeypatch, shares.append)
-        xr.testing.assert_allclose(
-            score(idata, model, standardize=True, client=client), local, rtol=1e-12
-        )
+        xr.testing.assert_allclose(score(idata, model, client=client, **options), local, rtol=1e-12)
         assert 0 < shares[0] < shares[1] < shares[-1] == 1
         stored = idata_from({"log_likelihood": {"y": log_density[None]}})
         assert_close(
@@ -156,6 +155,7 @@ class TestOnACluster:
         )
         assert_idle(client)
 
+    @pytest.mark.compiled
     def test_a_compiled_part_and_a_seed(self, rng, client):
         y = rng.normal(size=(5, 4))
         with pm.Model(coords={"unit": range(5), "time": range(4)}) as model:
