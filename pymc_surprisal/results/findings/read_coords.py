@@ -1,8 +1,8 @@
 """Turn the coordinates of the scores into covariates, keys and timelines."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -10,21 +10,26 @@ import numpy as np
 import pandas as pd
 
 from pymc_surprisal.stats.residual_tests.along_covariate import Covariate
-from pymc_surprisal.stats.residual_tests.along_time import Timeline
 from pymc_surprisal.stats.residual_tests.by_group import Key
-from pymc_surprisal.utils.labels.time_order import _as_dates as as_dates
+from pymc_surprisal.stats.residual_tests.timeline import Timeline
+from pymc_surprisal.utils.labels.time_order import as_dates
 
 _TIME = re.compile(r"(?i)(\b|_)(t|time|date|step|period|hour|day|week|month|quarter|year)s?(\b|_)")
 # Pairs are formed among so many keys, those with the fewest values.
-_MOST_PAIRED, _MOST_PAIRED_VALUES = 8, 100
+_MOST_PAIRED = 8
+# A key has few labels if it has up to so many names, or numbers.
+_MOST_NAMES, _MOST_LEVELS = 100, 12
 _ROWS_PER_CELL = 3
 _FEWEST_FOR_COVARIATE, _SHORTEST_SERIES = 10, 5
 _DAY = 86_400
 
 
 def is_named_after_time(name: Hashable) -> bool:
-    """Tell whether a name is such as ``t``, ``year`` or ``start_date``."""
-    return _TIME.search(str(name)) is not None
+    """Tell whether a name is such as ``t``, ``year`` or ``start_date``.
+
+    PyMC names an unnamed dim after its variable, so ``days_dim_0`` says nothing.
+    """
+    return _TIME.search(str(name)) is not None and not re.search(r"_dim_\d+$", str(name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +79,17 @@ class Column:
 
     @property
     def is_key(self) -> bool:
-        """Whether the labels repeat enough to make groups."""
-        return 1 < len(self.labels) <= np.count_nonzero(self.codes >= 0) / 2
+        """Whether the labels repeat enough to make groups, and are not rounded measurements."""
+        if not 1 < len(self.labels) <= np.count_nonzero(self.codes >= 0) / 2:
+            return False
+        if self.labels.dtype.kind != "f" or self.is_dim or self.is_time or self.has_few_labels:
+            return True
+        return bool((np.round(self.labels) == self.labels).all())
+
+    @property
+    def has_few_labels(self) -> bool:
+        """Whether there are few enough labels to cross them with those of another key."""
+        return len(self.labels) <= (_MOST_NAMES if self.numbers is None else _MOST_LEVELS)
 
     @cached_property
     def key(self) -> Key:
@@ -86,24 +100,30 @@ class Column:
         return self.labels[self.codes[row]] if self.codes[row] >= 0 else None
 
 
-def covariates_among(columns: Mapping[str, Column]) -> list[Covariate]:
+def covariates_among(columns: Iterable[Column]) -> list[Covariate]:
     """Return the numbers and dates that take more than two values."""
     found = []
-    for column in columns.values():
-        if column.numbers is None or (column.is_dim and not column.is_time and _counts_up(column)):
-            continue
-        known = column.numbers[np.isfinite(column.numbers)]
-        if known.size >= _FEWEST_FOR_COVARIATE and pd.unique(known).size > 2:
-            found.append(Covariate(column.name, column.numbers))
+    for column in columns:
+        if column.numbers is not None:
+            known = column.numbers[np.isfinite(column.numbers)]
+            if known.size >= _FEWEST_FOR_COVARIATE and pd.unique(known).size > 2:
+                found.append(Covariate(column.name, column.numbers))
     return found
 
 
-def _counts_up(column: Column) -> bool:
-    """Tell whether a dim only numbers the series of a panel."""
-    return column.is_key and column.labels.dtype.kind in "iu" and column.labels.min() in (0, 1)
+def calendar_of(columns: Mapping[str, Column]) -> dict[str, Column]:
+    """Return the calendar's keys of all the dates, named after those where a name would clash."""
+    dated = [each for each in columns.values() if each.dates is not None]
+    calendar = {}
+    for column in dated:
+        for part in _calendar_columns(column):
+            is_clear = len(dated) == 1 and part.name not in columns
+            name = part.name if is_clear else f"{column.name} {part.name}"
+            calendar[name] = replace(part, name=name)
+    return calendar
 
 
-def calendar_columns(column: Column, prefix: str) -> Iterator[Column]:
+def _calendar_columns(column: Column) -> Iterator[Column]:
     """Yield the hour, weekday, month and day of the year, as far as each recurs in the dates."""
     dates = column.dates
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
@@ -114,18 +134,15 @@ def calendar_columns(column: Column, prefix: str) -> Iterator[Column]:
     if step < 1 and span >= 2:
         parts["hour"] = dates.hour, "%H"
     if step < 7 and span >= 13:
-        parts["weekday"] = dates.dayofweek, "%A"
+        parts["weekday"] = dates.day_of_week, "%A"
     if step < 360 and span > 400:
         parts["month"] = dates.month, "%B"
     if step < 7 and span > 400:
         parts["day of year"] = 100 * dates.month + dates.day, "%m-%d"
     for name, (numbers, form) in parts.items():
         _, first, codes = np.unique(numbers, return_index=True, return_inverse=True)
-        yield Column.of(
-            prefix + name,
-            dates[first].strftime(form),
-            np.where(column.codes < 0, codes[0], codes[column.codes]),
-        )
+        labels = dates[first].strftime(form).append(pd.Index([None]))
+        yield Column.of(name, labels, np.append(codes, -1)[column.codes])
 
 
 def keys_among(columns: Mapping[str, Column]) -> list[Column]:
@@ -140,14 +157,14 @@ def keys_among(columns: Mapping[str, Column]) -> list[Column]:
 def pairs_among(keys: list[Column]) -> dict[str, tuple[Key, Column, Column]]:
     """Return the crossings of the keys with the fewest values, by name."""
     few = sorted(keys, key=lambda each: len(each.labels))[:_MOST_PAIRED]
-    names = {each.name for each in few if len(each.labels) <= _MOST_PAIRED_VALUES}
+    names = {each.name for each in few if each.has_few_labels}
     pairs = {}
     for one, other in combinations([each for each in keys if each.name in names], 2):
         codes, cells = pd.factorize(one.key.codes * other.key.sizes.size + other.key.codes)
         is_nested = cells.size == max(one.key.sizes.size, other.key.sizes.size)
         if not is_nested and _ROWS_PER_CELL * cells.size <= codes.size:
             name = f"{one.name} and {other.name}"
-            pairs[name] = Key(name, codes), one, other
+            pairs[name] = Key(name, codes, is_pair=True), one, other
     return pairs
 
 

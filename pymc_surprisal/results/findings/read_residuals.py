@@ -10,13 +10,14 @@ from scipy.special import ndtr, ndtri_exp, stdtr
 
 from pymc_surprisal.aliases import Seed
 from pymc_surprisal.results.findings import read_coords
+from pymc_surprisal.results.findings.leaks import follows, is_sorted_by_outcome, restates_outcome
 from pymc_surprisal.results.findings.read_coords import Clock, Column
 from pymc_surprisal.results.schema import read_record, residuals_of
 from pymc_surprisal.results.selection import Selection
 from pymc_surprisal.stats.residual_tests.along_covariate import Covariate
-from pymc_surprisal.stats.residual_tests.along_time import Timeline
-from pymc_surprisal.stats.residual_tests.evidence import Pattern, fill_ranges, median_and_sd
-from pymc_surprisal.stats.residual_tests.stepwise import FEWEST_RESIDUALS, Sample
+from pymc_surprisal.stats.residual_tests.evidence import fill_ranges, median_and_sd
+from pymc_surprisal.stats.residual_tests.sample import FEWEST_RESIDUALS, Sample
+from pymc_surprisal.stats.residual_tests.timeline import Timeline
 from pymc_surprisal.utils.labels.align import as_labels
 
 # A MAD says as much about the spread as the sd of this share of its points.
@@ -44,13 +45,12 @@ class Context:
     component: str
     source: str
     columns: Mapping[str, tuple[Column, ...]]
-    dims: tuple[Column, ...]
+    names: tuple[Column, ...]
     clocks: tuple[Clock, ...]
     is_new: bool
 
-    def clock(self, name: str, is_pooled: bool) -> Clock:
-        wanted = name, is_pooled
-        return next(x for x in self.clocks if (x.timeline.name, x.timeline.is_pooled) == wanted)
+    def clock(self, timeline: Timeline | None) -> Clock:
+        return next(each for each in self.clocks if each.timeline is timeline)
 
 
 def read_samples(scores: xr.Dataset, selection: Selection, seed: Seed) -> list[Context]:
@@ -121,7 +121,10 @@ class _Reader:
         context = Context(name, sample, places, component, source, {}, (), (), self._is_new())
         if places.size < FEWEST_RESIDUALS:
             return context
-        return self._with_coords(replace(context, sample=self._with_kind(sample, places)))
+        context = replace(context, sample=self._with_kind(sample, places))
+        positions = {str(dim): self._position(dim)[places] for dim in self._sizes}
+        censored = None if (field := self._field("censored")) is None else field[places]
+        return _with_coords(context, self._columns(places), positions, censored)
 
     def _is_new(self) -> bool:
         """Tell whether the observations had no say in the fit."""
@@ -136,22 +139,21 @@ class _Reader:
             nu = _MAD_EFFICIENCY * (2 * self._bandwidth + 1)
             tail = np.log(stdtr(nu, -np.abs(sample.z)).clip(min=1e-300))
             z = -np.sign(sample.z) * ndtri_exp(tail)
-            return replace(sample, z=z, shapes=("outliers", "tails", "skew"))
+            return replace(sample, z=z, outcome="rescaled")
         is_count = self._selection.has("expected_mean")
         attrs = (
             self._selection.whole[self._selection.name].attrs if self._selection.has_data else {}
         )
-        is_nominal = attrs.get("outcome") == "nominal"
-        if is_nominal or (is_count and self._is_binary(sample, places)):
-            shapes: tuple[Pattern, ...] = ("outliers",)
-            expected = None if is_nominal else self._expected(sample, places)
-            return replace(sample, expected=expected, shapes=shapes)
+        if attrs.get("outcome") == "nominal" and np.unique(sample.observed).size > 2:
+            return replace(sample, outcome="nominal")
+        if is_count and self._is_binary(sample, places):
+            return replace(sample, expected=self._expected(sample, places), outcome="binary")
         zero_prob = self._field("zero_prob") if self._selection.has_data else None
         return replace(
             sample,
             expected=self._expected(sample, places),
             zero_prob=None if zero_prob is None else np.nan_to_num(zero_prob[places]),
-            is_count=is_count,
+            outcome="count" if is_count else "continuous",
         )
 
     def _is_binary(self, sample: Sample, places: np.ndarray) -> bool:
@@ -172,50 +174,6 @@ class _Reader:
             return None
         return Covariate("expected", np.round(fitted / unit), may_rise=not self._is_new())
 
-    def _with_coords(self, context: Context) -> Context:
-        sample, places = context.sample, context.places
-        everything = self._columns(places)
-        censored = self._field("censored")
-        outcomes = [sample.observed, *([] if censored is None else [censored[places]])]
-        expected = None if sample.expected is None else sample.expected.values
-        columns = {
-            name: column
-            for name, column in everything.items()
-            if column.is_dim or not any(_restates(column, each, expected) for each in outcomes)
-        }
-        dated = [each for each in columns.values() if each.dates is not None]
-        calendar = {
-            part.name: part
-            for each in dated
-            for part in read_coords.calendar_columns(each, f"{each.name} " * (len(dated) > 1))
-        }
-        own_keys = read_coords.keys_among(columns)
-        for name in [*calendar]:
-            if name in columns:
-                calendar[f"calendar {name}"] = replace(calendar.pop(name), name=f"calendar {name}")
-        keys = read_coords.keys_among(calendar | columns)
-        pairs = read_coords.pairs_among(keys)
-        positions = {str(dim): self._position(dim)[places] for dim in self._sizes}
-        clocks = read_coords.clocks_among(columns, positions, own_keys)
-        by_outcome = {x.time.name for x in clocks if _is_sorted_by_outcome(x, sample, expected)}
-        clocks = [each for each in clocks if each.time.name not in by_outcome]
-        covariates = [x for x in read_coords.covariates_among(columns) if x.name not in by_outcome]
-        is_named = expected is not None and any(
-            _is_same_order(x.values, expected) for x in covariates
-        )
-        sample = replace(
-            sample,
-            covariates=covariates,
-            keys=[each.key for each in keys],
-            pairs=[pair for pair, *_ in pairs.values()],
-            timelines=[each.timeline for each in clocks],
-            tests_expected=not is_named,
-        )
-        named = {each.name: (each,) for each in keys}
-        named |= {name: (one, other) for name, (_, one, other) in pairs.items()}
-        dims = tuple(each for each in everything.values() if each.is_dim)
-        return replace(context, sample=sample, columns=named, dims=dims, clocks=tuple(clocks))
-
     def _columns(self, places: np.ndarray) -> dict[str, Column]:
         """Return the coordinates that vary among the observations."""
         columns = {}
@@ -230,47 +188,46 @@ class _Reader:
         return columns
 
 
-def _restates(column: Column, outcome: np.ndarray, expected: np.ndarray | None) -> bool:
-    """Tell whether a column is the outcome in another form, as a frame's response column is."""
-    if np.ptp(outcome) == 0:
-        return False
-    if column.is_key and len(column.labels) <= pd.unique(outcome).size:
-        one_of_each = np.empty(column.key.sizes.size)
-        one_of_each[column.key.codes] = outcome
-        if (one_of_each[column.key.codes] == outcome).all():
-            return True
-    if column.numbers is None or column.dates is not None:
-        return False
-    is_predictor = expected is not None and _is_same_order(column.numbers, expected)
-    return _is_same_order(column.numbers, outcome) and not is_predictor
-
-
-def _is_same_order(one: np.ndarray, other: np.ndarray) -> bool:
-    """Tell whether each is a monotone function of the other, judging by up to 1,000 rows."""
-    known = np.flatnonzero(np.isfinite(one) & np.isfinite(other))
-    known = known[:: 1 + known.size // 1000]
-    order = known[np.argsort(one[known])]
-    steps, is_tie = np.diff(other[order]), np.diff(one[order]) == 0
-    is_monotone = (steps >= 0).all() or (steps <= 0).all()
-    return bool(is_monotone and not steps[is_tie].any() and np.count_nonzero(steps) >= 5)
-
-
-def _is_sorted_by_outcome(clock: Clock, sample: Sample, expected: np.ndarray | None) -> bool:
-    """Tell whether the rows of a table were sorted by the outcome, perhaps within groups."""
-    if clock.time.is_time:
-        return False
-    ups, downs = _ups_and_downs(clock.timeline, sample.observed)
-    if min(ups, downs) > 0.15 * max(ups, downs):
-        return False
-    if expected is None:
-        return True
-    ups, downs = _ups_and_downs(clock.timeline, expected)
-    is_curve = ups + downs > clock.timeline.rows.size / 2 and min(ups, downs) <= 0.15 * max(
-        ups, downs
+def _with_coords(
+    context: Context,
+    everything: Mapping[str, Column],
+    positions: Mapping[str, np.ndarray],
+    censored: np.ndarray | None,
+) -> Context:
+    """Add the covariates, keys and timelines. ``positions`` are the places along each dim."""
+    sample = context.sample
+    columns = {
+        name: column
+        for name, column in everything.items()
+        if column.is_dim or not restates_outcome(column, sample, censored)
+    }
+    keys = read_coords.keys_among(read_coords.calendar_of(columns) | columns)
+    pairs = read_coords.pairs_among(keys)
+    clocks = read_coords.clocks_among(columns, positions, read_coords.keys_among(columns))
+    clocks = [each for each in clocks if not is_sorted_by_outcome(each, sample)]
+    sample = replace(
+        sample,
+        covariates=_covariates(columns, clocks, sample.expected),
+        keys=[each.key for each in keys],
+        pairs=[pair for pair, *_ in pairs.values()],
+        timelines=[each.timeline for each in clocks],
     )
-    return not is_curve
+    named: dict[str, tuple[Column, ...]] = {each.name: (each,) for each in keys}
+    named |= {name: (one, other) for name, (_, one, other) in pairs.items()}
+    names = tuple(each for each in everything.values() if each.is_dim)
+    if clocks and clocks[0].time.is_time and not clocks[0].timeline.is_pooled:
+        names = (*clocks[0].series, clocks[0].time)
+    return replace(context, sample=sample, columns=named, names=names, clocks=tuple(clocks))
 
 
-def _ups_and_downs(timeline: Timeline, values: np.ndarray) -> tuple[int, int]:
-    steps = np.diff(values[timeline.rows])[timeline.has_earlier(1)]
-    return np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+def _covariates(
+    columns: Mapping[str, Column], clocks: list[Clock], expected: Covariate | None
+) -> list[Covariate]:
+    """List the numbers. Row order and the fitted values count unless another says the same."""
+    found = read_coords.covariates_among(x for x in columns.values() if x.is_time or not x.is_dim)
+    for order in read_coords.covariates_among(x.time for x in clocks if not x.time.is_time):
+        if not any(follows(each.values, order.values) for each in found):
+            found.append(order)
+    if expected is not None and not any(follows(expected.values, each.values) for each in found):
+        found.append(expected)
+    return found

@@ -33,7 +33,7 @@ _DETAILS = {
     "level": "The {n} residuals of {place} lie {distance:.1f} sd {side} the others.",
     "levels": "The residuals' level differs by {source}, most for {listed}.",
     "apart": "{count} {size:.1f} sd or more from the rest: {listed}.",
-    "heavy": "The residuals' tails are as heavy as a Student-t's with nu = {size:g}.",
+    "heavy": "Residuals have the tails of a Student-t with nu = {size:g}, furthest at {listed}.",
     "light": "The residuals are flat or have two peaks, with an excess kurtosis of {size:.1f}.",
     "right": "Residuals are skewed to the right, by {size:.1f}.",
     "left": "Residuals are skewed to the left, by {distance:.1f}.",
@@ -84,6 +84,7 @@ _ADVICE_FOR_COUNTS = {
     "right": "Add a random effect for each observation, or use pm.NegativeBinomial.",
     "left": "Use a hurdle or a pm.Mixture, or pm.Binomial if the counts have a limit.",
 }
+_ALONG_ROWS = "If {source} is time, use pm.AR or a pm.gp term. If not, model what it is sorted by."
 _COUNTS_SPREAD = "Let the dispersion, such as alpha of pm.NegativeBinomial, depend on {source}."
 _ADVICE_FOR_HAMPEL = {
     "outliers": "Check those records. hampel's medians are not moved by a few of them.",
@@ -122,7 +123,7 @@ def describe(finding: Finding, context: Context) -> Iterator[dict[str, Any]]:
 def _location(finding: Finding, part: Part | None, context: Context) -> dict[str, Any]:
     where, start, end = finding.source, None, None
     if part is not None and finding.pattern == "stretch":
-        clock = context.clock(finding.source, is_pooled=bool(finding.other))
+        clock = context.clock(finding.timeline)
         where = ", ".join([where, *filter(None, [_place(clock.series, part.rows[0])])])
         start, end = clock.time.label(part.rows[0]), clock.time.label(part.rows[-1])
     elif part is not None and finding.source:
@@ -144,6 +145,9 @@ def _fields(finding: Finding, part: Part | None, context: Context) -> dict[str, 
         "along": "the expected value" if is_expected else finding.source,
         "of_counts": dispersion * context.sample.is_count,
     }
+    if finding.kind == "heavy":
+        z = context.sample.z
+        return fields | {"listed": _listed(np.argsort(-np.abs(z - np.median(z))), context)}
     if part is None:
         return fields
     fields["n"] = f"{part.rows.size:,}"
@@ -160,10 +164,13 @@ def _fields(finding: Finding, part: Part | None, context: Context) -> dict[str, 
 
 def _outlier_fields(rows: np.ndarray, context: Context) -> dict[str, str]:
     rows = rows[rows < context.places.size]  # The others were left out of the fit.
-    listed = "; ".join(_place(context.dims, row) for row in rows[:_MOST_LISTED])
     more = f" and {rows.size - _MOST_LISTED:,} more" * (rows.size > _MOST_LISTED)
     count = "1 residual stands" if rows.size == 1 else f"{rows.size:,} residuals stand"
-    return {"count": count, "listed": listed + more}
+    return {"count": count, "listed": _listed(rows, context) + more}
+
+
+def _listed(rows: np.ndarray, context: Context) -> str:
+    return "; ".join(_place(context.names, row) for row in rows[:_MOST_LISTED])
 
 
 def _place(columns: Sequence[Column], row: int) -> str:
@@ -193,6 +200,8 @@ def _advice(finding: Finding, context: Context) -> str:
     if advice := by_source.get(context.source, {}).get(finding.pattern):
         return advice
     is_count = context.sample.is_count
+    if finding.kind == "neighbours" and not any(each.time.is_time for each in context.clocks):
+        return _ALONG_ROWS
     if is_count and finding.pattern == "spread":
         return _COUNTS_SPREAD.replace("{source}", "{along}")
     if is_count and finding.kind in _ADVICE_FOR_COUNTS:

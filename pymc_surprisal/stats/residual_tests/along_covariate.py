@@ -3,13 +3,14 @@
 Both are likelihood-ratio tests of a polynomial, for the mean or for the log of the variance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.special import ndtri
-from scipy.stats import rankdata, skew
+from scipy.special import expit, log_expit, logit, ndtri
+from scipy.stats import rankdata
 
 from pymc_surprisal.stats.residual_tests.evidence import (
     Finding,
@@ -19,7 +20,7 @@ from pymc_surprisal.stats.residual_tests.evidence import (
 )
 
 # Too small to matter: a trend's share of the variance, and the widest sd over the narrowest.
-LEAST_SHARE = 0.01
+LEAST_SHARE, LEAST_BINARY_SHARE = 0.01, 0.004
 LEAST_SD_RATIO = 1.25
 # The degrees that are tried, and the share of the level that each gets.
 _DEGREES = {1: 0.2, 2: 0.45, 4: 0.25, 8: 0.1}
@@ -48,7 +49,8 @@ class Covariate:
         """The known values within [-1, 1], by their ranks if a long tail would crowd the rest."""
         x = self.values[self.rows]
         x = (x - x.min()) / np.ptp(x)
-        if abs(skew(x)) > 1 or np.ptp(np.quantile(x, [0.1, 0.9])) < 0.2:
+        standard = (x - x.mean()) / x.std()
+        if abs(np.mean(standard**2 * standard)) > 1 or np.ptp(standard) > 12:
             x = ndtri((rankdata(x) - 0.5) / x.size)
         return 2 * (x - x.min()) / np.ptp(x) - 1
 
@@ -61,27 +63,78 @@ class Covariate:
         return terms[:, : len(gram)] @ np.linalg.inv(np.linalg.cholesky(gram)).T[:, 1:]
 
 
-def trend(covariate: Covariate, residuals: Residuals) -> Finding | None:
+def trend(covariate: Covariate, residuals: Residuals, least: float = LEAST_SHARE) -> Finding | None:
     """Test whether the residuals rise, fall or bend along a covariate."""
+    basis, scores = covariate.polynomials(max(_DEGREES)), residuals.scores[covariate.rows]
+    shares = (scores @ basis) ** 2 / (scores.size * scores.var())
+
+    def gain(skipped: int, degree: int) -> float:
+        share = shares[skipped:degree].sum() / (1 - shares[:skipped].sum())
+        return float(deviance(share, scores.size, degree - skipped))
+
+    return _best_degree(covariate, basis, gain, residuals, least)
+
+
+def binary_trend(
+    covariate: Covariate, observed: np.ndarray, log_mass: np.ndarray, residuals: Residuals
+) -> Finding | None:
+    """Test for a trend by a logistic regression, with the model's own log-odds as an offset.
+
+    Filling the two ranges at random would lose half of what binary data say.
+    """
     rows, basis = covariate.rows, covariate.polynomials(max(_DEGREES))
-    scores = residuals.scores[rows] - residuals.scores[rows].mean()
-    slopes = scores @ basis
-    shares = slopes**2 / (scores @ scores)
+    sign = np.where(observed[rows] == observed.max(), 1, -1)
+    terms = sign[:, None] * np.column_stack([np.ones(rows.size), basis * np.sqrt(rows.size)])
+    log_odds = logit(np.exp(log_mass[rows]).clip(1e-9, 1 - 1e-9))
+
+    @cache
+    def log_likelihood(degree: int) -> float:
+        return _fit_logistic(terms[:, : degree + 1], log_odds)
+
+    def gain(skipped: int, degree: int) -> float:
+        # The chi-square holds with five of the rarer outcome for each term.
+        if _ROWS_PER_TERM * degree > min(np.sum(sign > 0), np.sum(sign < 0)):
+            return 0
+        return 2 * (log_likelihood(degree) - log_likelihood(skipped))
+
+    return _best_degree(covariate, basis, gain, residuals, LEAST_BINARY_SHARE)
+
+
+def _fit_logistic(terms: np.ndarray, log_odds: np.ndarray) -> float:
+    """Return the log likelihood after Newton's steps, under a weak prior that prevents separation.
+
+    ``terms`` (row, term) and ``log_odds`` are signed so as to be those of what was observed.
+    """
+    slopes, prior = np.zeros(terms.shape[1]), np.eye(terms.shape[1])
+    for _ in range(_SCORING_STEPS):
+        missed = expit(-log_odds - terms @ slopes)
+        information = terms.T * (missed * (1 - missed)) @ terms + prior
+        slopes += np.linalg.solve(information, missed @ terms - slopes).clip(-1, 1)
+    return float(log_expit(log_odds + terms @ slopes).sum() - slopes @ slopes / 2)
+
+
+def _best_degree(
+    covariate: Covariate,
+    basis: np.ndarray,
+    gain: Callable[[int, int], float],
+    residuals: Residuals,
+    least: float,
+) -> Finding | None:
+    """Choose the polynomial. ``gain`` is the deviance between one degree and a higher one."""
+    rows = covariate.rows
+    slopes = residuals.clipped[rows] @ basis
     skipped = int(covariate.may_rise and slopes[0] > 0)
-    shares = shares[skipped:] / (1 - shares[:skipped].sum())
     log_ps: dict[int, float] = {}
-    for degree, weight in _DEGREES.items():
-        tested = shares[: degree - skipped]
-        if tested.sum() >= LEAST_SHARE:
-            statistic = float(deviance(tested.sum(), rows.size, tested.size))
-            log_ps[degree] = log_chi2_p(statistic, tested.size) - np.log(weight)
+    for most, weight in _DEGREES.items():
+        degree = min(most, basis.shape[1])
+        if degree > skipped and (statistic := gain(skipped, degree)) >= least * rows.size:
+            log_ps.setdefault(degree, log_chi2_p(statistic, degree - skipped) - np.log(weight))
     if not log_ps:
         return None
     degree = min(log_ps, key=log_ps.__getitem__)
     level = np.zeros(residuals.z.size)
-    level[rows] = basis[:, :degree] @ (residuals.clipped[rows] @ basis[:, :degree])
-    share = shares[: degree - skipped].sum()
-    is_straight = not skipped and shares[0] > 0.8 * share
+    level[rows] = basis[:, :degree] @ slopes[:degree]
+    is_straight = not skipped and slopes[0] ** 2 > 0.8 * np.sum(slopes[:degree] ** 2)
     return Finding(
         "trend",
         ("rise" if slopes[0] > 0 else "fall") if is_straight else "bend",
@@ -89,7 +142,6 @@ def trend(covariate: Covariate, residuals: Residuals) -> Finding | None:
         float(np.ptp(np.quantile(level[rows], [0.025, 0.975]))),
         lambda: residuals.with_values(residuals.z - level),
         covariate.name,
-        other=share,
     )
 
 
@@ -100,10 +152,12 @@ def spread(covariate: Covariate, residuals: Residuals) -> Finding | None:
     if covariate.may_rise:
         scores = scores - basis[:, 0] * (scores @ basis[:, 0])
     log_variance, statistic = _fit_variance(scores, basis)
-    if _sd_ratio(log_variance) < LEAST_SD_RATIO:
+    if statistic < basis.shape[1] or _sd_ratio(log_variance) < LEAST_SD_RATIO:
         return None
     # Ranks understate the size.
     log_variance, _ = _fit_variance(residuals.z[rows], basis)
+    if _sd_ratio(log_variance) < LEAST_SD_RATIO:
+        return None
     slopes = log_variance @ basis
     is_straight = slopes[0] ** 2 > 0.7 * (slopes @ slopes)
     return Finding(
@@ -131,8 +185,8 @@ def _fit_variance(values: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, fl
     log_variance = np.zeros(values.size)
     for _ in range(_SCORING_STEPS):
         ratios = squares * np.exp(-log_variance)
-        # Capped at 4 robust sds, so that an outlier does not pass for a wide region.
-        ratios = np.minimum(ratios, 10 * np.quantile(ratios[:: 1 + ratios.size // 5000], 0.8))
+        # Capped at about 4 sds, so that an outlier does not pass for a wide region.
+        ratios = np.minimum(ratios, 16 * np.mean(np.sqrt(ratios)) ** 2 * np.pi / 2)
         log_variance += (basis @ (ratios @ basis) / ratios.mean()).clip(-2, 2)
         log_variance = basis @ (log_variance @ basis)
     gain = np.log(squares.mean() / (squares * np.exp(-log_variance)).mean())

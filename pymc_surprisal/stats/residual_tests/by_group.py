@@ -1,14 +1,14 @@
 """Does the level or the spread of the residuals differ between the groups of a key?
 
 Each question is asked twice: of the one group that stands out most, and of all the groups together
-(the F test for levels, Bartlett's test for spreads).
+(the F test for levels, Levene's for spreads).
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaincc
+from scipy.special import betaincc, ndtri
 
 from pymc_surprisal.stats.residual_tests.along_covariate import LEAST_SD_RATIO, LEAST_SHARE
 from pymc_surprisal.stats.residual_tests.evidence import (
@@ -17,28 +17,34 @@ from pymc_surprisal.stats.residual_tests.evidence import (
     Residuals,
     deviance,
     log_chi2_p,
+    median_and_sd,
 )
 
 # Too small to matter: a shift, in sds of the residuals.
 LEAST_SHIFT = 0.25
 # One observation that is shifted is an outlier, and a spread needs several.
 FEWEST_FOR_LEVEL, FEWEST_FOR_SPREAD = 2, 5
-# A group's own fitted slopes cost degrees of freedom that we cannot count. They inflate
-# Bartlett's statistic, by less than this.
-_LEAST_BARTLETT_RATIO = 1.5
+# Residuals that share a fitted effect are alike in size, which can raise Levene's F up to this.
+_LEAST_LEVENE = 1.5
 _MOST_NAMED = 3
+# Among so many groups, some can be exceptions even to how much the others differ.
+_FEWEST_FOR_EXCEPTIONS, _MOST_EXCEPTIONS = 15, 4
 # The share of the level that the test of all groups together gets.
-_TOGETHER = 0.3
+_TOGETHER = 0.4
 # Once a key is known to matter, a group is named at this level.
 _LOG_NAMING_LEVEL = np.log(0.05)
 
 
 @dataclass(frozen=True)
 class Key:
-    """The group of each observation, numbered from 0."""
+    """The group of each observation, numbered from 0.
+
+    The cells of a pair of keys are not tested together, as that would repeat each key's own test.
+    """
 
     name: str
     codes: np.ndarray
+    is_pair: bool = False
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -61,6 +67,7 @@ def subgroup(key: Key, residuals: Residuals) -> Finding | None:
     """Test whether the residuals of some groups are shifted."""
     tested = key.sizes >= FEWEST_FOR_LEVEL
     scores = _compare_levels(key, residuals.scores, tested)
+    scores = replace(scores, log_p_together=0) if key.is_pair else scores
     if (log_p := _log_p(scores, tested)) is None:
         return None
 
@@ -70,7 +77,9 @@ def subgroup(key: Key, residuals: Residuals) -> Finding | None:
         centred = (residuals.z - level[key.codes]) / shrinkage[key.codes]
         return residuals.with_values(residuals.z.mean() + centred)
 
-    named, are_all = _standing_out(key, residuals, tested, by_level=True)
+    named, are_all = _exceptions(key, residuals, tested), True
+    if not named:
+        named, are_all = _standing_out(key, residuals, tested, by_level=True)
     parts = tuple(Part(rows, _against_rest(residuals, rows)[0]) for rows in named)
     kind = "level" if are_all else "levels"
     return Finding("subgroup", kind, log_p, parts[0].size, remove, key.name, parts)
@@ -80,6 +89,8 @@ def group_spread(key: Key, residuals: Residuals) -> Finding | None:
     """Test whether the residuals of some groups are wider than the others."""
     tested = key.sizes >= FEWEST_FOR_SPREAD
     scores = _compare_spreads(key, residuals.scores, tested)
+    # Levene's test holds for any shape without ranks, which would hide an erratic group.
+    scores = replace(scores, log_p_together=_levene(key, residuals.whitened.clipped, tested))
     if (log_p := _log_p(scores, tested)) is None:
         return None
 
@@ -90,6 +101,10 @@ def group_spread(key: Key, residuals: Residuals) -> Finding | None:
         return residuals.with_values(np.median(residuals.z) + centred / np.exp(log_sd[key.codes]))
 
     named, are_all = _standing_out(key, residuals, tested, by_level=False)
+    if not are_all:
+        order = np.argsort(_compare_spreads(key, residuals.clipped, tested).sizes[tested])
+        widest_and_narrowest = dict.fromkeys(np.flatnonzero(tested)[order[[-1, -2, 0]]])
+        named = [np.flatnonzero(key.codes == group) for group in widest_and_narrowest]
     parts = tuple(Part(rows, _against_rest(residuals, rows)[1]) for rows in named)
     kind = "group" if are_all else "groups"
     return Finding("spread", kind, log_p, parts[0].size, remove, key.name, parts)
@@ -111,24 +126,25 @@ def _compare_levels(key: Key, values: np.ndarray, tested: np.ndarray) -> _Compar
     means = key.means(values - values.mean()) / values.std()
     shifts = means * n / (n - sizes)
     each = deviance(means * shifts * sizes / n, n) * (tested & (np.abs(shifts) >= LEAST_SHIFT))
-    df = min(np.count_nonzero(tested), sizes.size - 1)
-    share = (sizes * means**2)[tested].sum() / n
-    matters = df > 0 and share - df / n >= LEAST_SHARE
-    return _Comparison(each, shifts, _log_f_p(share, df, n - 1 - df) if matters else 0)
+    return _Comparison(each, shifts, _together(key, values, tested))
 
 
-def _log_f_p(share: float, df: int, df_within: int) -> float:
-    """Return the F test's log p-value, by the deviance where SciPy's has underflowed."""
-    p = betaincc(df / 2, df_within / 2, min(share, 1))
-    return (
-        np.log(p) if p > 1e-300 else log_chi2_p(float(deviance(share, df + df_within + 1, df)), df)
-    )
+def _together(key: Key, values: np.ndarray, tested: np.ndarray, least_f: float = 1) -> float:
+    """Return the log p-value of the F test of the groups' means, or 0 if they differ too little."""
+    n, df = values.size, min(int(np.count_nonzero(tested)), key.sizes.size - 1)
+    squares = key.sizes * key.means(values - values.mean()) ** 2
+    share = min(squares[tested].sum() / (n * values.var()), 1)
+    if df == 0 or share < max(df / n + LEAST_SHARE, least_f * df / n):
+        return 0
+    if (p := betaincc(df / 2, (n - 1 - df) / 2, share)) > 1e-300:
+        return float(np.log(p))
+    return log_chi2_p(float(deviance(share, n, df)), df)
 
 
 def _compare_spreads(key: Key, values: np.ndarray, tested: np.ndarray) -> _Comparison:
     # A degree of freedom goes to the group's mean, which the model may have fitted.
     df = (key.sizes - 1) * tested
-    if (n_groups := np.count_nonzero(tested)) < 2:
+    if np.count_nonzero(tested) < 2:
         return _Comparison(np.zeros(df.size), np.ones(df.size), 0)
     variances = key.means((values - np.median(values)) ** 2).clip(min=1e-3 * values.var())
     variances /= np.average(variances, weights=df)
@@ -136,10 +152,24 @@ def _compare_spreads(key: Key, values: np.ndarray, tested: np.ndarray) -> _Compa
     each = -df * np.log(variances) - (df.sum() - df) * np.log(others)
     ratios = np.sqrt(variances / others)
     each *= (np.abs(np.log(ratios)) >= np.log(LEAST_SD_RATIO)) / (1 + 1 / (3 * df.clip(min=1)))
-    correction = 1 + (np.sum(1 / df[tested]) - 1 / df.sum()) / (3 * (n_groups - 1))
-    bartlett = -(df @ np.log(variances)) / correction
-    matters = bartlett >= max(_LEAST_BARTLETT_RATIO * n_groups, n_groups + LEAST_SHARE * df.sum())
-    return _Comparison(each, ratios, log_chi2_p(bartlett, n_groups - 1) if matters else 0)
+    return _Comparison(each, ratios, _levene(key, values, tested))
+
+
+def _levene(key: Key, values: np.ndarray, tested: np.ndarray) -> float:
+    """Return the log p-value of the F test of the distances from the median."""
+    return _together(key, np.abs(values - np.median(values)), tested, _LEAST_LEVENE)
+
+
+def _exceptions(key: Key, residuals: Residuals, tested: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of the groups whose level is an outlier among all, as a holiday's is."""
+    if (n_groups := np.count_nonzero(tested)) < _FEWEST_FOR_EXCEPTIONS:
+        return []
+    values = residuals.clipped - residuals.clipped.mean()
+    z = key.means(values) * np.sqrt(key.sizes) / values.std()
+    z = np.abs(z * tested) / max(median_and_sd(z[tested])[1], 1)
+    furthest = np.argsort(-z)[:_MOST_EXCEPTIONS]
+    limit = -ndtri(0.001 / n_groups)
+    return [np.flatnonzero(key.codes == group) for group in furthest if z[group] > limit]
 
 
 def _standing_out(

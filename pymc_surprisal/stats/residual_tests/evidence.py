@@ -1,13 +1,15 @@
 """What every test takes and gives: residuals, and a finding with its p-value."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.special import chdtrc, gammaln, ndtri
 from scipy.stats import truncnorm
+
+from pymc_surprisal.stats.residual_tests.timeline import Timeline
 
 Pattern: TypeAlias = Literal[
     "outliers",
@@ -26,7 +28,7 @@ Pattern: TypeAlias = Literal[
 _FURTHEST = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Residuals:
     """The residuals of one variable, with the findings so far taken out.
 
@@ -34,26 +36,42 @@ class Residuals:
     ----------
     z : array (observation,)
         Finite, without ties, and standard Normal under the right model.
-    whitened : dict
-        The correlation of neighbours that was taken out, by the name of the timeline.
+    lags : tuple of (Timeline, int)
+        The autocorrelation that was found. It stays in ``z``, which gives the sizes, but is taken
+        out of ``scores``, which give the p-values.
     stretches : tuple of arrays
         The observations of each stretch that was taken out.
     """
 
     z: np.ndarray
-    whitened: Mapping[str, float] = field(default_factory=dict)
+    lags: tuple[tuple[Timeline, int], ...] = ()
     stretches: tuple[np.ndarray, ...] = ()
-
-    @cached_property
-    def scores(self) -> np.ndarray:
-        """The normal scores of the ranks, which are alike for every shape of distribution."""
-        return normal_scores_of(self.z)
 
     @cached_property
     def clipped(self) -> np.ndarray:
         """The residuals with gross outliers pulled in, so that one cannot decide a size."""
         centre, scale = median_and_sd(self.z)
         return self.z.clip(centre - _FURTHEST * scale, centre + _FURTHEST * scale)
+
+    @cached_property
+    def whitened(self) -> "Residuals":
+        """What the earlier residuals do not predict of each one, at the same scale."""
+        residuals = Residuals(self.z)
+        for timeline, lag in self.lags:
+            # Clipped, or each outlier would reappear after itself with the other sign.
+            steps, centre = timeline.centred_steps(residuals.clipped), residuals.clipped.mean()
+            r, _ = timeline.correlation(steps, lag)
+            z, paired = residuals.z.copy(), timeline.has_earlier(lag)
+            later = timeline.rows[lag:][paired]
+            surprise = z[later] - centre - r * steps[:-lag][paired]
+            z[later] = centre + surprise / np.sqrt(max(1 - r**2, 1e-6))
+            residuals = Residuals(z)
+        return residuals
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The normal scores of the ranks, which are alike for every shape of distribution."""
+        return normal_scores_of(self.whitened.z)
 
     def with_values(self, z: np.ndarray) -> "Residuals":
         return replace(self, z=z)
@@ -69,7 +87,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Finding:
-    """The result of one test.
+    """The result of one test. A test returns None if what it finds is too small to matter.
 
     Attributes
     ----------
@@ -86,7 +104,9 @@ class Finding:
     parts : tuple of Part
         The stretch, the groups or the outliers.
     other : float
-        A second number that some kinds need, such as the lag.
+        A second number that some kinds need: the lag, or the expected number of zeros.
+    timeline : Timeline or None
+        That of a stretch.
     """
 
     pattern: Pattern
@@ -97,14 +117,11 @@ class Finding:
     source: str = ""
     parts: tuple[Part, ...] = ()
     other: float = np.nan
+    timeline: Timeline | None = None
 
     def among(self, n_tests: float) -> "Finding":
         """Apply Bonferroni's correction."""
         return replace(self, log_p=self.log_p + np.log(n_tests))
-
-
-Test: TypeAlias = Callable[[Residuals], Finding | None]
-"""Returns None if there is nothing to test, or if what it finds is too small to matter."""
 
 
 def strongest(*findings: Finding | None) -> Finding | None:

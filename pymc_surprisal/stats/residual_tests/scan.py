@@ -5,14 +5,14 @@ the number of windows that are in effect distinct (Siegmund and Venkatraman, 199
 share of the level for each octave of lengths.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from pymc_surprisal.stats.residual_tests.along_covariate import LEAST_SD_RATIO
-from pymc_surprisal.stats.residual_tests.along_time import Timeline
 from pymc_surprisal.stats.residual_tests.by_group import LEAST_SHIFT
 from pymc_surprisal.stats.residual_tests.evidence import (
     Finding,
@@ -20,46 +20,61 @@ from pymc_surprisal.stats.residual_tests.evidence import (
     Residuals,
     deviance,
     log_chi2_p,
-    median_and_sd,
     normal_scores_of,
     strongest,
 )
+from pymc_surprisal.stats.residual_tests.timeline import Timeline
 
 SHORTEST = 4
 # A stretch is stuck if its sd is below this share of the others'.
 _STUCK_SD = 1 / 3
 # The share of the level that each kind gets. Repeated values get the rest.
 _SHARES = {"shifted": 0.6, "noisy": 0.25, "quiet": 0.05}
+# No window with a lower deviance on the grid ends up significant.
+_LEAST_DEVIANCE = 7
+_MOST_REFINED = 3
 _GROWTH, _STARTS_PER_LENGTH = 1.3, 4
 # The spread of a length's windows is estimated if the timeline holds so many of them.
 _FEWEST_TO_RESCALE = 10
+_ERROR_OF_SQUARED_MAD = 2.33
+# A slope in time whose z is below this has presumably been fitted.
+_FITTED_SLOPE = 0.7
 
+Edges = tuple[np.ndarray, np.ndarray]
+"""The first step of each window, and the step after its last."""
 Deviance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Twice the log likelihood ratio of the windows from ``start`` up to ``stop``."""
 
 
 class _Windows:
-    """The deviances of any windows of a timeline, from running sums."""
+    """The deviances of any windows of a timeline, from running sums.
 
-    def __init__(self, timeline: Timeline, values: np.ndarray, rho: float) -> None:
-        values = (values - values.mean()) / values.std()
+    ``values`` (step,) were whitened by the correlation ``rho``. A shift is tested beside a constant
+    and the ``fitted`` terms (step,), which have absorbed a part of it.
+    """
+
+    def __init__(
+        self, timeline: Timeline, values: np.ndarray, rho: float, fitted: Sequence[np.ndarray] = ()
+    ) -> None:
         self._timeline, self._n, self._rho = timeline, values.size, rho
-        self._values = np.append(values, 0)
-        self._sums = np.append(0, np.cumsum(values))
-        self._squares = np.append(0, np.cumsum(values**2))
+        basis = np.linalg.qr(np.column_stack([np.ones(self._n), *fitted]))[0]
+        values = values - basis @ (values @ basis)
+        # An array (term, step + 1), whose first term is the values.
+        self._terms = np.pad(np.vstack([values / values.std(), basis.T]), ((0, 0), (0, 1)))
+        self._sums = self._terms.cumsum(axis=1) - self._terms
+        self._squares = np.append(0, np.cumsum(self._terms[0, :-1] ** 2))
 
     def shift_z(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Return the z of a shift. Whitening leaves 1 - rho of it, and a jump at each end."""
-        rho, length = self._rho, stop - start
-        total = (1 - rho) * (self._sums[stop] - self._sums[start])
-        weights, squares = (1 - rho) * length, (1 - rho) ** 2 * length
+        rho = self._rho
+        products = (1 - rho) * (self._sums.take(stop, axis=1) - self._sums.take(start, axis=1))
+        norm = (1 - rho) ** 2 * (stop - start)
         if rho:
             opens = rho * (start > self._timeline.first[start])
             closes = rho * (stop < self._timeline.stop[start])
-            total = total + opens * self._values[start] - closes * self._values[stop]
-            weights = weights + opens - closes
-            squares = squares + opens * (2 - rho) + closes**2
-        return total / np.sqrt(squares - weights**2 / self._n)
+            products += opens * self._terms[:, start] - closes * self._terms[:, stop]
+            norm = norm + opens * (2 - rho) + closes**2
+        return products[0] / np.sqrt(np.maximum(norm - (products[1:] ** 2).sum(axis=0), norm / 10))
 
     def shifted(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         z, length = self.shift_z(start, stop), stop - start
@@ -74,7 +89,7 @@ class _Windows:
         return gain * (inside >= LEAST_SD_RATIO**2 * outside)
 
     def quiet(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        length, total = stop - start, self._sums[stop] - self._sums[start]
+        length, total = stop - start, self._sums[0, stop] - self._sums[0, start]
         squares = self._squares[stop] - self._squares[start] - total**2 / length
         variance = (squares / (length - 1)).clip(min=1e-4)
         gain = (length - 3) * (variance - 1 - np.log(variance))
@@ -93,12 +108,14 @@ class _Scan:
 
     def __init__(self, timeline: Timeline, residuals: Residuals) -> None:
         self._timeline, self._residuals, self._n = timeline, residuals, timeline.rows.size
-        self._rho = 0 if timeline.is_pooled else residuals.whitened.get(timeline.name, 0)
+        # Whitening each series of a panel leaves what they share in time as it is.
+        self._is_whitened = any(each.name == timeline.name for each, _ in residuals.lags)
+        steps = timeline.centred_steps(residuals.clipped)
+        self._rho = timeline.correlation(steps, 1)[0] if (timeline, 1) in residuals.lags else 0
         scores = residuals.scores[timeline.rows]
-        is_all = self._n == residuals.z.size
-        self._windows = _Windows(
-            timeline, scores if is_all else normal_scores_of(scores), self._rho
-        )
+        scores = scores if self._n == residuals.z.size else normal_scores_of(scores)
+        self._fitted = self._fitted_terms(steps, scores)
+        self._windows = _Windows(timeline, scores, self._rho, self._fitted)
         taken = np.zeros(residuals.z.size, dtype=bool)
         for rows in residuals.stretches:
             taken[rows] = True
@@ -106,59 +123,82 @@ class _Scan:
         self._firsts = np.unique(timeline.first)
         self._stops = timeline.stop[self._firsts]
         # A whole series of a panel is a subgroup.
-        self._longest = min(self._n // 2, int((self._stops - self._firsts).max()) - 2)
+        self._longest = min(self._n // 2, timeline.longest - 2)
+
+    def _fitted_terms(self, steps: np.ndarray, scores: np.ndarray) -> list[np.ndarray]:
+        """Return the previous residual if it was fitted, and time if it seems to have been."""
+        time = np.arange(self._n) - self._timeline.first
+        slope_z = (time - time.mean()) @ scores / np.sqrt(self._n * time.var() or 1)
+        terms = [time] if abs(slope_z) < _FITTED_SLOPE else []
+        if self._rho:
+            terms.append(np.append(0, steps[:-1] * self._timeline.has_earlier(1)))
+        return terms
 
     def best(self, kind: str) -> Finding | None:
-        gain = getattr(self._windows, kind)
-        coarse = []
-        for start, stop in self._grid():
-            gains = gain(start, stop)
-            inflation = self._inflation(start, stop) if kind == "shifted" else 1
-            at_end = np.flatnonzero(self._is_at_end(start, stop))
-            for at in {gains.argmax(), *at_end[np.argsort(gains[at_end])[-1:]]}:
-                if gains[at] > 0:
-                    log_p = self._log_p(gains[at] / inflation, start[at], stop[at])
-                    coarse.append((log_p, start[at], stop[at], inflation))
+        """Find the best few windows on a grid, and then move their edges step by step."""
+        gain, coarse, inflation = getattr(self._windows, kind), [], 1.0
+        for regular, at_ends in self._grid:
+            if kind == "shifted":
+                inflation = max(inflation, self._inflation(*regular))
+            for start, stop in (regular, at_ends):
+                gains = gain(start, stop) / inflation
+                if gains.size and gains[at := gains.argmax()] > _LEAST_DEVIANCE:
+                    window = start[at], stop[at]
+                    coarse.append((self._log_p(gains[at], *window), window, inflation))
         if not coarse:
             return None
-        log_p, start, stop, inflation = min(coarse)
-        start, stop = self._refined(gain, start, stop)
-        log_p = min(log_p, self._log_p(gain(start, stop) / inflation, start, stop))
+        for _, window, inflation in sorted(coarse)[:_MOST_REFINED]:
+            window = self._refined(gain, *window)
+            coarse.append((self._log_p(gain(*window) / inflation, *window), window, inflation))
+        log_p, (start, stop), _ = min(coarse)
         # Ranks blur the edges of a large departure.
-        values = self._residuals.clipped[self._timeline.rows]
-        sharper = getattr(_Windows(self._timeline, values, self._rho), kind)
+        values = self._residuals.whitened.clipped[self._timeline.rows]
+        sharper = getattr(_Windows(self._timeline, values, self._rho, self._fitted), kind)
         start, stop = self._refined(sharper, start, stop)
         rows = self._timeline.rows[start:stop]
-        return _finding(kind, log_p, self._timeline, rows, self._residuals).among(1 / _SHARES[kind])
+        found = _finding(kind, log_p, self._timeline, rows, self._residuals)
+        least = {"shifted": LEAST_SHIFT * values.std(), "noisy": LEAST_SD_RATIO}.get(kind, 0)
+        return found.among(1 / _SHARES[kind]) if abs(found.size) >= least else None
 
-    def _grid(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the windows of each length. They are about five times as many as the steps."""
-        length = SHORTEST
+    @cached_property
+    def _grid(self) -> list[tuple[Edges, Edges]]:
+        """For each range of lengths, evenly spaced windows, and all those at an end of a series.
+
+        They are about seven for each step, so the time of a scan is linear.
+        """
+        grid, length = [], SHORTEST
         while length <= self._longest:
+            lengths = np.arange(length, round(length * _GROWTH))[:, None]
             regular = np.arange(0, self._n, max(length // _STARTS_PER_LENGTH, 1))
-            start = np.concatenate([regular, self._firsts, self._stops - length])
-            start = start[self._is_free(start, start + length)]
-            if start.size:
-                yield start, start + length
+            is_long = self._stops - self._firsts > length
+            starts = self._firsts[is_long] + 0 * lengths, self._stops[is_long] - lengths
+            at_ends = np.ravel(starts), np.ravel(starts + lengths)
+            grid.append((self._free(regular, regular + length), self._free(*at_ends)))
             length = round(length * _GROWTH)
+        return grid
 
-    def _is_free(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """Say which windows lie within one series, and overlap no earlier stretch."""
-        fits = (start >= 0) & (stop - start >= SHORTEST) & (stop - start <= self._longest)
-        start, end = start.clip(0, self._n - 1), stop.clip(0, self._n)
-        return (
-            fits & (stop <= self._timeline.stop[start]) & (self._taken[end] == self._taken[start])
-        )
+    def _free(self, start: np.ndarray, stop: np.ndarray) -> Edges:
+        """Keep the windows that lie within one series, and overlap no earlier stretch."""
+        fits = (start >= 0) & (stop <= self._n) & (stop - start >= SHORTEST)
+        start, stop = start[fits], stop[fits]
+        fits = (stop <= self._timeline.stop[start]) & (stop - start <= self._longest)
+        fits &= self._taken[stop] == self._taken[start]
+        return start[fits], stop[fits]
 
     def _is_at_end(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         return (start == self._timeline.first[start]) | (stop == self._timeline.stop[start])
 
     def _inflation(self, start: np.ndarray, stop: np.ndarray) -> float:
-        """Return how much more these windows vary than whitened residuals would make them."""
-        is_whitened = self._timeline.name in self._residuals.whitened
-        if not is_whitened or self._n < _FEWEST_TO_RESCALE * (stop[0] - start[0]):
+        """Return how many times as much these windows vary as whitening allows for.
+
+        Real series wander more than one correlation says, so each length is judged by its own
+        MAD, less the standard error of that.
+        """
+        n_apart = self._n / (stop[0] - start[0]) if start.size else 0
+        if not self._is_whitened or n_apart < _FEWEST_TO_RESCALE:
             return 1
-        return max(median_and_sd(self._windows.shift_z(start, stop))[1] ** 2, 1)
+        sd = median_abs_deviation(self._windows.shift_z(start, stop), scale="normal")
+        return float(sd**2 / (1 + _ERROR_OF_SQUARED_MAD / np.sqrt(n_apart)))
 
     def _log_p(self, gain: float, start: np.ndarray, stop: np.ndarray) -> float:
         """Correct for the search. Windows at an end are few, and get half of the level."""
@@ -170,15 +210,16 @@ class _Scan:
             n_windows = self._n / length * per_edge**2
         return log_chi2_p(gain) + float(np.log(2 * n_windows * octaves))
 
-    def _refined(
-        self, gain: Deviance, start: np.ndarray, stop: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Move each edge in turn to where the deviance is largest."""
-        for moves_start in (True, False, True, False):
+    def _refined(self, gain: Deviance, start: np.ndarray, stop: np.ndarray) -> Edges:
+        """Move each edge in turn to where the deviance is largest, unless it ends a series."""
+        for moves_start in (True, False, True):
+            first, last = self._timeline.first[start], self._timeline.stop[start]
+            if (start == first) if moves_start else (stop == last):
+                continue
             steps = np.arange(-(stop - start), stop - start + 1)
-            starts, stops = start + steps * moves_start, stop + steps * (not moves_start)
-            free = self._is_free(starts, stops)
-            starts, stops = starts[free], stops[free]
+            starts, stops = self._free(
+                start + steps * moves_start, stop + steps * (not moves_start)
+            )
             if (gains := gain(starts, stops)).any():
                 start, stop = starts[gains.argmax()], stops[gains.argmax()]
         return start, stop
@@ -223,7 +264,7 @@ def _finding(
     size = inside.mean() - outside.mean() if kind == "shifted" else inside.std() / outside.std()
     remove = partial(_without, residuals, rows, keeps_order=kind in ("shifted", "noisy"))
     parts = (Part(rows, size),)
-    return Finding("stretch", kind, log_p, size, remove, timeline.name, parts, timeline.is_pooled)
+    return Finding("stretch", kind, log_p, size, remove, timeline.name, parts, timeline=timeline)
 
 
 def _without(residuals: Residuals, rows: np.ndarray, *, keeps_order: bool) -> Residuals:

@@ -27,6 +27,8 @@ MOST_KURTOSIS = -0.5
 LEAST_ZERO_RATIO = 1.1
 # Outliers are at most this share, and at least this many sds of the others away.
 _MOST_OUTLIERS, _NEAREST_OUTLIER = 0.2, 3
+# Outliers were picked for their fit, so heavy tails get the benefit of this much log likelihood.
+_COST_PER_OUTLIER, _MOST_COST = 0.8, 3.5
 FEWEST_FOR_SHAPE = 20
 _NUS = (1, 1.5, 2, 3, 4, 6, 9, MOST_NU, 30)
 _POWERS = (-1, -0.5, 0, 0.25, 0.5, 0.65, 0.8, 0.9)
@@ -75,7 +77,7 @@ def outliers(residuals: Residuals) -> Shape | None:
         lambda: Residuals(np.delete(z, rows)),
         parts=(Part(rows, size),),
     )
-    return Shape(finding, gains[best])
+    return Shape(finding, gains[best] - min(_COST_PER_OUTLIER * count, _MOST_COST))
 
 
 def tails(residuals: Residuals) -> Shape | None:
@@ -103,7 +105,7 @@ def _light_tails(residuals: Residuals) -> Shape | None:
     # The statistic's transformation breaks down for two sharp modes.
     z = z if -np.inf < z < 0 else kurtosis * np.sqrt(residuals.z.size / 24) * 2
     log_p = log_ndtr(z) + np.log(4)
-    return Shape(Finding("tails", "light", log_p, kurtosis, lambda: residuals), 0)
+    return Shape(Finding("tails", "light", log_p, kurtosis, lambda: residuals), z**2 / 2)
 
 
 def skew(residuals: Residuals) -> Shape | None:
