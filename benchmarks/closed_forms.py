@@ -66,6 +66,7 @@ class PoissonRegression:
         self.design, self.y, self._rng = design, y, rng
         self.n_least = design.shape[1]
         rate = np.exp(design @ self._fit(slice(None))[0])[:, None]
+        self._log_factorial = special.gammaln(y + 1)
         self._entropy = special.entr(stats.poisson.pmf(np.arange(y.max() + 100), rate)).sum(axis=1)
 
     def _fit(self, kept):
@@ -75,11 +76,14 @@ class PoissonRegression:
         for _ in range(12):
             rate = np.exp((x @ beta).clip(max=20))
             inverse = np.linalg.inv(x.T * rate @ x + np.eye(len(beta)) / 9)
-            beta = beta + (inverse @ (x.T @ (y - rate) - beta / 9)).clip(-1, 1)
+            step = inverse @ (x.T @ (y - rate) - beta / 9)
+            beta = beta + step.clip(-1, 1)
+            if step @ step < 1e-6:
+                break
         return beta, inverse
 
     def _log_mass(self, log_rate):
-        return self.y * log_rate - np.exp(log_rate) - special.gammaln(self.y + 1)
+        return self.y * log_rate - np.exp(log_rate) - self._log_factorial
 
     def log_likelihood(self):
         draws = self._rng.multivariate_normal(*self._fit(slice(None)), DRAWS)

@@ -43,6 +43,12 @@ def test_an_outlier_in_the_core_leaves_without_its_neighbours():
     assert left_out(Cells(4, [5]), [20, 30]) == [[], [5]]
 
 
+def test_of_two_answers_that_leave_out_as_many_the_plain_scores_choose():
+    cells = Cells(3, [0])
+    cells.y[:3] = [5.0, -0.6, 1.2]
+    assert left_out(cells, [1]) == [[1], [0]]
+
+
 def test_a_right_answer_stays():
     assert left_out(Cells(3, [0, 4, 8]), [0, 4, 8, 20]) == [[0, 4, 8]] * 2
     assert left_out(Cells(3, []), [0, 4]) == [[], []]

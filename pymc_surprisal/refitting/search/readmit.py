@@ -14,7 +14,7 @@ import numpy as np
 _CLEARLY_ABOVE = 4
 _CLEARLY_BELOW = 1e-6
 # Bounds on the posteriors that the checks may cost.
-_MOST_EVICTIONS, _MOST_SUSPECTS = 5, 6
+_MOST_EVICTIONS, _MOST_EXCHANGES, _MOST_SUSPECTS = 5, 2, 6
 # The excess of a Normal value 1.7 sd out.
 _NOTABLE = 1.0
 
@@ -53,7 +53,11 @@ def grown(
 def checked(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
     """Correct the two errors that growing cannot, as nothing ever leaves the core."""
     kept = _without_doubtful(posteriors, kept)
-    return kept if np.count_nonzero(~kept) < 2 else _exchanged(posteriors, kept)
+    for _ in range(_MOST_EXCHANGES):  # An exchange may let an outlier in with its neighbours.
+        if kept.all() or np.array_equal(other := _exchanged(posteriors, kept), kept):
+            break
+        kept = _without_doubtful(posteriors, other)
+    return kept
 
 
 def _without_doubtful(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
@@ -72,23 +76,25 @@ def _without_doubtful(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
 
 
 def _exchanged(posteriors: Posteriors, kept: np.ndarray) -> np.ndarray:
-    """Leave out what the plain scores point to, wherever that lets more observations back in.
+    """Leave out what the plain scores point to, wherever that lets as many back in, or more.
 
     An outlier that is alone in its cell fits perfectly, and keeps its good neighbours out. Only one
     observation is exchanged at a time: the plain scores also point to the good observations that a
     hidden cluster has pulled the fit away from, and there may be fewer of those than of it.
     """
     plain = posteriors.excesses(np.ones_like(kept))
-    is_suspect = kept & (plain > max(np.sort(plain[~kept])[1], _NOTABLE))
+    is_suspect = kept & (plain > max(plain[~kept].min(), _NOTABLE))
     suspects = [x for x in np.argsort(-plain) if is_suspect[x]][:_MOST_SUSPECTS]
     # As a rule, one posterior without them all shows that none stands in the way.
-    while suspects and len(_freed(posteriors, kept, suspects)) > 1:
+    while suspects and _freed(posteriors, kept, suspects).size:
         suspect = suspects.pop(0)
-        if len(freed := _freed(posteriors, kept, [suspect])) > 1:
+        if (freed := _freed(posteriors, kept, [suspect])).size:
             other = kept.copy()
             other[freed], other[suspect] = True, False
             other = grown(posteriors, other)
-            if not other[suspect] and other.sum() > kept.sum():
+            # Fewer left out, or else as many, but more surprising under the plain fit.
+            old, new = ((each.sum(), plain[~each].sum()) for each in (kept, other))
+            if not other[suspect] and new > old:
                 kept = other
     return kept
 
