@@ -116,7 +116,7 @@ def use_log_x(ax: Axes) -> None:
 
 
 def use_log_y(ax: Axes, values: np.ndarray) -> None:
-    """Make the y axis logarithmic. If it must reach 0, it is linear below the least of the rest."""
+    """Make the y axis logarithmic. If it includes 0, it is linear below the positive values."""
     if ax.dataLim.ymin > 0:
         ax.set_yscale("log")
     else:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from pymc_surprisal.aliases import Seed
 from pymc_surprisal.api.patterns import stretches
-from pymc_surprisal.plots.drawing.marks import FLAG_COLOR, Positions, shade_style
+from pymc_surprisal.plots.drawing.marks import FLAG_COLOR, Positions, Style, shade_style
 from pymc_surprisal.plots.views.x_axis import XValues
 from pymc_surprisal.results.selection import Selection
 
@@ -35,7 +35,7 @@ def shade_stretches(
         if x.name != along and (covered & ~selection.in_rows(in_any_series)).any():
             continue
         margin = _half_step(across[is_drawn])
-        style = shade_style() | {"color": FLAG_COLOR, "alpha": 0.18, "zorder": 0.9}
+        style: Style = shade_style() | {"color": FLAG_COLOR, "alpha": 0.18, "zorder": 0.9}
         ax.axvspan(start - margin, end + margin, **style, gid="stretch", label="stretch")
         if (covered & ~inside).any():
             order = np.argsort(across[inside])

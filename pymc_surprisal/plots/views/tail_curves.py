@@ -97,7 +97,7 @@ def survivals(scores: xr.Dataset, selection: Selection) -> Iterator[Survival]:
     settings = read_settings(scores)
     counts = are_counts(selection.whole.get(selection.name), settings)
     for group, members in selected_groups(scores, selection).items():
-        total = np.count_nonzero(surprisal[members] < np.inf)
+        total = int(np.count_nonzero(surprisal[members] < np.inf))
         rows = members[np.isfinite(surprisal[members])]
         rows = rows[np.argsort(surprisal[rows])]
         fit, at = fits.loc[group], surprisal[rows]
