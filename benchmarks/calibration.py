@@ -279,4 +279,4 @@ if __name__ == "__main__":
         warnings.simplefilter("ignore", category)
     tables = [flag_rate, default_rate, default_power, default_cost, sides, false_alarms, power]
     tables += [coverage, effects, group_sizes, hampel_rate]
-    print_tables(__doc__, tables, runs=1_000)
+    print_tables(__doc__, tables, runs=500)

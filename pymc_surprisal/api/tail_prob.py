@@ -33,9 +33,9 @@ def tail_prob(
         of a Dataset has its own tail.
     tail : {"auto", "empirical", "gpd", "robust"}, default "auto"
         - ``"empirical"``: the share of the surprisals that are at least as large.
-        - ``"gpd"``: a generalised Pareto distribution fitted to the largest surprisals. All
+        - ``"gpd"``: a Generalized Pareto distribution fitted to the largest surprisals. All
           the others get ``tail_fraction`` itself.
-        - ``"robust"``: a generalised Pareto tail that outliers cannot fatten, averaged over
+        - ``"robust"``: a Generalized Pareto tail that outliers cannot fatten, averaged over
           the uncertainty of its fit. Below the threshold it is empirical.
         - ``"auto"``: ``"gpd"`` from 200 surprisals, unless fewer than 20 distinct ones lie
           above the threshold, and otherwise ``"empirical"``. It warns below 200. Where over 1% of

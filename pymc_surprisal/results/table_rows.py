@@ -11,7 +11,7 @@ Columns = dict[Hashable, Any]
 
 
 def label_coords(selection: Selection) -> list[Hashable]:
-    """The dims, then the other coordinates. A MultiIndex is shown by its levels."""
+    """List the dims, then the other coordinates. A MultiIndex is shown by its levels."""
     prob = selection.whole[f"{selection.name}_tail_prob"]
     plain = [dim for dim in prob.dims if prob.get_index(dim).nlevels == 1]
     return plain + [coord for coord in prob.coords if coord not in prob.dims]

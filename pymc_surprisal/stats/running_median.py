@@ -9,7 +9,7 @@ _FEWEST_VALUES = 3
 
 
 def running_median_and_mad(series: np.ndarray, bandwidth: int) -> tuple[np.ndarray, np.ndarray]:
-    """Both statistics for each full window along the rows of a matrix, skipping NaN.
+    """Return the median and MAD of each full window, skipping NaN: each (series, windows).
 
     A window with fewer than three values has neither.
     SciPy's median filter cannot serve: it has no rule for NaN, and each window's deviations
@@ -38,7 +38,7 @@ def _median_and_mad(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _median_of_sorted(values: np.ndarray) -> np.ndarray:
-    """Sorting has put any NaN last. np.nanmedian takes many times as long."""
+    """Return the median along the last axis, where any NaN is last. np.nanmedian is far slower."""
     width = values.shape[-1]
     if not np.isnan(values[..., -1]).any():
         return values[..., width // 2].copy()

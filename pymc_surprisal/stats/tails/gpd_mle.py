@@ -1,4 +1,4 @@
-"""The generalised Pareto distribution (GPD), and its maximum-likelihood fit to many samples.
+"""The Generalized Pareto distribution (GPD), and its maximum-likelihood fit to many samples.
 
 With ``ratio = shape / scale`` held fixed, the best shape is the mean of ``log1p(ratio * x)``
 (Grimshaw, 1993), which leaves a search in one dimension. It runs over ``log1p(ratio)`` for
@@ -20,7 +20,7 @@ LARGEST_LOG = 700.0  # exp overflows soon after
 
 
 def unit_hazard(excess: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
-    """Minus the log survival function, times the scale. Infinite beyond the tail's end."""
+    """Return minus the log survival function, times the scale: infinite beyond the tail's end."""
     # Any ratio this small gives the exponential limit to the last digit.
     ratio = np.where(ratio == 0, 1e-150, ratio)
     with np.errstate(divide="ignore", over="ignore"):
@@ -28,7 +28,7 @@ def unit_hazard(excess: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
 
 
 def survival(excess: np.ndarray, scale: float, shape: float) -> np.ndarray:
-    """The probability of a larger excess."""
+    """Return the probability of a larger excess."""
     with np.errstate(over="ignore"):
         return np.exp(-unit_hazard(excess / scale, shape))
 
@@ -72,7 +72,7 @@ class _Batch:
         return np.column_stack([scales * self.units, shapes])
 
     def _local_maxima(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and position of each. The slope can only vanish at a shape above -1."""
+        """Find the row and position of each local maximum, all of which have a shape above -1."""
         grid = self._scan_grid()
         every_row = np.arange(self.sizes.size)
         rising = np.array([self._slope(positions, every_row) > 0 for positions in grid])
@@ -83,7 +83,7 @@ class _Batch:
         return rows, find_root(self._slope, bracket, args=(rows,), tolerances={"xatol": 1e-12}).x
 
     def _scan_grid(self) -> np.ndarray:
-        """Positions that span every stationary point with a shape above -0.99."""
+        """Return (steps, rows) positions around every stationary point with a shape above -0.99."""
         lowest = -np.log(100 * self.sizes)
         log_range = -np.log(np.maximum(self.excesses[:, 0], np.finfo(float).tiny))
         highest = np.minimum(log_range + np.log1p(log_range) + 2, LARGEST_LOG)
@@ -91,7 +91,7 @@ class _Batch:
         return np.concatenate([negative, np.geomspace(0.2, highest, _SCAN_POINTS)])
 
     def _slope(self, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The derivative of the mean profile log-likelihood."""
+        """Return the derivative of the mean profile log-likelihood."""
         ratio = _ratio_at(positions)
         terms = self.excesses[rows]
         terms *= ratio[:, None]

@@ -23,14 +23,18 @@ class ShapePrior(NamedTuple):
     allows_negative: bool
 
     def log_density(self, shape: np.ndarray) -> np.ndarray:
-        """Up to a constant, with 3 degrees of freedom."""
+        """Return the log-density up to a constant, with 3 degrees of freedom."""
         return np.where(shape > -1, -2 * np.log1p((shape / self.scale) ** 2 / 3), -np.inf)
 
 
 # For bands, which should cover whatever the shape is.
 VAGUE = ShapePrior(0.8, allows_negative=True)
 
+# The scale of the prior for judging outliers falls with the root of the number of excesses.
+_PRIOR_SCALE_FOR_ONE, _LEAST_PRIOR_SCALE = 2.7, 0.24
+
 _NODES = 64
+_FILLS_GRID = 0.7  # the share of the grid that the posterior must span
 _NEGLIGIBLE_LOG_WEIGHT = 25.0
 _MOST_EXACT_EXCESSES = 2048
 _BLOCK = 2048  # excesses evaluated at once against every node
@@ -49,7 +53,7 @@ class GpdPosterior:
 
     @property
     def mean_scale(self) -> float:
-        """Like the shape, taken at each ratio's mean rate and averaged over the ratios."""
+        """The scale at each ratio's mean rate, averaged over the ratios, as is ``mean_shape``."""
         return float(self.unit * (self.weight @ self.exposure) / self.order)
 
     @property
@@ -57,7 +61,7 @@ class GpdPosterior:
         return float(self.weight @ (self.ratio * self.exposure) / self.order)
 
     def survival(self, excess: np.ndarray) -> np.ndarray:
-        """The posterior mean of the probability of a larger excess."""
+        """Return the posterior mean of the probability of a larger excess."""
         mean = np.empty(excess.size)
         for start in range(0, excess.size, _BLOCK):
             relative = self._relative_hazard(excess[start : start + _BLOCK])
@@ -67,7 +71,7 @@ class GpdPosterior:
         return np.minimum(mean, 1)
 
     def log_hazard_quantile(self, excess: np.ndarray, level: float) -> np.ndarray:
-        """A posterior quantile of ``log(-log(survival))`` at each excess."""
+        """Return a posterior quantile of ``log(-log(survival))`` at each excess."""
         relative = self._relative_hazard(excess)
 
         def surplus(log_hazard: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -86,23 +90,25 @@ class GpdPosterior:
 
 
 def near_exponential(n_excesses: int) -> ShapePrior:
-    """The prior for judging outliers. docs/calibration.md measures what its scale comes to.
+    """Return the prior for judging outliers. docs/calibration.md measures what it comes to.
 
-    A narrower one takes the extremes of a heavy-tailed law for anomalies, above all in a small
-    sample, and a wider one hides outliers. A tail with an end would call the points beyond it
-    impossible, on no evidence but that they were set aside.
+    A narrower one takes the extremes of a heavy-tailed distribution for anomalies, above all in a
+    small sample, and a wider one hides outliers. A tail with an end would call the points beyond
+    it impossible, on no evidence but that they were set aside.
     """
-    return ShapePrior(max(2.7 / n_excesses**0.5, 0.24), allows_negative=False)
+    scale = max(_PRIOR_SCALE_FOR_ONE / n_excesses**0.5, _LEAST_PRIOR_SCALE)
+    return ShapePrior(scale, allows_negative=False)
 
 
 def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> GpdPosterior:
-    """The posterior with a shape above -1, or above 0. The excesses ascend."""
-    events, unit = excesses.size, excesses[-1]
+    """Return the posterior given ascending excesses, with a shape above -1, or above 0."""
+    n_excesses, unit = excesses.size, excesses[-1]
     values, counts = _condensed(np.maximum(excesses / unit, np.finfo(float).tiny))
-    low = -np.log(events) - 10 if prior.allows_negative else 0.0
+    # The grid is of log1p(ratio), and starts far wider than any posterior.
+    low = -np.log(n_excesses) - 10 if prior.allows_negative else 0.0
     high = min(20 - 2 * np.log(values[0]), LARGEST_LOG)
     # The prior is on the shape, and the Jacobian from shape to ratio takes one power of the rate.
-    order = events - 1
+    order = n_excesses - 1
     # The posterior narrows with the sample, so zoom in on it until it fills the grid.
     while True:
         step = (high - low) / _NODES
@@ -116,13 +122,13 @@ def pareto_posterior(excesses: np.ndarray, prior: ShapePrior) -> GpdPosterior:
             + positions  # the Jacobian from ratio to position
         )
         held = positions[log_weight > log_weight.max() - _NEGLIGIBLE_LOG_WEIGHT]
-        if held[-1] - held[0] > 0.7 * (high - low):
+        if held[-1] - held[0] > _FILLS_GRID * (high - low):
             return GpdPosterior(unit, order, ratio, exposure, softmax(log_weight))
         low, high = max(low, held[0] - step), min(high, held[-1] + step)
 
 
 def _condensed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Many ascending values as the means and counts of narrow bins; few as they are."""
+    """Reduce ascending values, if they are many, to the means and counts of narrow bins."""
     if values.size <= _MOST_EXACT_EXCESSES:
         return values, np.ones(values.size)
     edges = np.geomspace(values[0], values[-1], _MOST_EXACT_EXCESSES)

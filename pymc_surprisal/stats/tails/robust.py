@@ -110,7 +110,8 @@ def tail_if_contaminated(sample: Sample, fraction: float) -> RobustTail | None:
     """Return the robust tail if, by Benjamini-Hochberg, over 1% of the sample stands apart."""
     if not _are_of_counts(sample) and not _any_stand_apart_from_exponential(sample, fraction):
         return None
-    for n_suspects, tail in _search(sample, fraction):  # noqa: B007
+    for step in _search(sample, fraction):
+        n_suspects, tail = step
         if n_suspects <= _FEW_SUSPECTS * sample.total:
             return None
     descending = sample.ordered[::-1][: n_suspects + tail.excesses.values.size]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_surprisal as ps
 
-LAWS = {
+DISTRIBUTIONS = {
     "normal": lambda rng, n: rng.normal(size=n) ** 2 / 2,
     "heavy": lambda rng, n: rng.standard_t(2, size=n) ** 2,
     "bounded": lambda rng, n: rng.uniform(-3, 0, size=n),
@@ -17,9 +17,9 @@ LAWS = {
 pytestmark = pytest.mark.parametrize("tail", ["empirical", "gpd", "robust"])
 
 
-@pytest.fixture(params=LAWS)
+@pytest.fixture(params=DISTRIBUTIONS)
 def samples(request, rng):
-    return [LAWS[request.param](rng, n) for n in (150, 401, 3000)]
+    return [DISTRIBUTIONS[request.param](rng, n) for n in (150, 401, 3000)]
 
 
 def test_probabilities_never_rise_with_the_surprisal(samples, tail):
