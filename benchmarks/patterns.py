@@ -17,7 +17,6 @@ from reporting import generator, percent, print_header, print_row, print_tables
 from scipy import signal, special
 
 import pymc_surprisal as ps
-from pymc_surprisal.api.patterns import patterns
 
 
 class Study:
@@ -160,12 +159,12 @@ def samples(label, make, n, runs):
             for end in ("lower", "upper")
         )
         pit = (lower + rng.random(n) * (upper - lower)).clip(1e-12, 1 - 1e-12)
-        yield patterns(scores), array_stats.uniformity_test(pit)[0] < 0.05
+        yield ps.patterns(scores), array_stats.uniformity_test(pit)[0] < 0.05
 
 
 def right(runs):
     """Under the right model: % of samples with any row, and in brackets % that ArviZ rejects."""
-    sizes = {50: runs, 300: runs, 2000: runs // 2, 10_000: runs // 4}
+    sizes = {50: runs, 300: runs, 2000: runs // 4, 10_000: runs // 8}
     print_header("model", *(f"n = {n:,}" for n in sizes))
     for label, make in RIGHT_MODELS.items():
         cells = []
@@ -248,10 +247,10 @@ def speed(runs):
         "with four keys, of up to 5,000 values": scores.assign_coords(keys),
         "patterns, 1,000,000": million,
     }.items():
-        seconds, _ = _seconds(partial(patterns, each))
+        seconds, _ = _seconds(partial(ps.patterns, each))
         print_row(label, f"{seconds:.2f}", f"{seconds / scoring:.2f}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ps.SurprisalWarning)
-    print_tables(__doc__, [right, faults, echoes, speed], runs=1000)
+    print_tables(__doc__, [right, faults, echoes, speed], runs=200)

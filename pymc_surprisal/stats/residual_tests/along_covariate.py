@@ -26,6 +26,7 @@ LEAST_SD_RATIO = 1.25
 _DEGREES = {1: 0.2, 2: 0.45, 4: 0.25, 8: 0.1}
 _ROWS_PER_TERM = 5
 _SCORING_STEPS = 5
+_CLEAR_DEVIANCE = 7
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _best_degree(
         return None
     degree = min(log_ps, key=log_ps.__getitem__)
     level = np.zeros(residuals.z.size)
-    level[rows] = basis[:, :degree] @ slopes[:degree]
+    level[rows] = _fit_level(residuals.z[rows], basis[:, :degree])
     is_straight = not skipped and slopes[0] ** 2 > 0.8 * np.sum(slopes[:degree] ** 2)
     return Finding(
         "trend",
@@ -145,6 +146,14 @@ def _best_degree(
     )
 
 
+def _fit_level(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Fit a centred curve by least squares, with what lies far from it pulled in."""
+    level = np.zeros(values.size)
+    for _ in range(3):
+        level += basis @ (Residuals(values - level).clipped @ basis)
+    return level
+
+
 def spread(covariate: Covariate, residuals: Residuals) -> Finding | None:
     """Test whether the residuals widen along a covariate."""
     rows, basis = covariate.rows, covariate.polynomials(2)
@@ -154,18 +163,29 @@ def spread(covariate: Covariate, residuals: Residuals) -> Finding | None:
     log_variance, statistic = _fit_variance(scores, basis)
     if statistic < basis.shape[1] or _sd_ratio(log_variance) < LEAST_SD_RATIO:
         return None
+    # Among skewed residuals, a slight error in a slope moves the ranks but not the distances.
+    distances = np.abs(residuals.clipped[rows] - np.median(residuals.clipped[rows]))
+    if np.sum((distances @ basis) ** 2) < _CLEAR_DEVIANCE * distances.var():
+        return None
     # Ranks understate the size.
     log_variance, _ = _fit_variance(residuals.z[rows], basis)
     if _sd_ratio(log_variance) < LEAST_SD_RATIO:
         return None
     slopes = log_variance @ basis
     is_straight = slopes[0] ** 2 > 0.7 * (slopes @ slopes)
+
+    def remove() -> Residuals:
+        # The widest part has tilted the fit, which evening the spread would bring out.
+        z = with_even_spread(covariate, residuals).z
+        z[rows] -= _fit_level(z[rows], basis)
+        return residuals.with_values(z)
+
     return Finding(
         "spread",
         ("widen" if slopes[0] > 0 else "narrow") if is_straight else "vary",
         log_chi2_p(statistic, basis.shape[1]),
         _sd_ratio(log_variance),
-        lambda: with_even_spread(covariate, residuals),
+        remove,
         covariate.name,
     )
 

@@ -17,14 +17,18 @@ _LATER_LAGS = 0.2
 _SEASONAL_BELOW = 0.6
 
 
-def alternates(timeline: Timeline, residuals: Residuals) -> bool:
-    """Tell whether neighbours correlate negatively, which the other tests have to allow for.
+def alternation(timeline: Timeline, residuals: Residuals) -> float:
+    """Return how much a negative correlation of neighbours inflates the tests of spread, or 1.
 
-    That is no fault. Leaving a point out moves its neighbours' expectation away from it wherever
-    they share an effect, as in a group or under a Gaussian process.
+    Such a correlation is no fault. Leaving a point out moves its neighbours' expectation away
+    from it wherever they share an effect, as in a group or under a Gaussian process.
     """
-    r, n_pairs = timeline.correlation(timeline.centred_steps(residuals.scores), 1)
-    return not timeline.is_pooled and r < -LEAST_CORRELATION and r**2 * n_pairs > _CLEAR_DEVIANCE
+    scores = timeline.centred_steps(residuals.scores)
+    r, n_pairs = timeline.correlation(scores, 1)
+    if timeline.is_pooled or r > -LEAST_CORRELATION or r**2 * n_pairs < _CLEAR_DEVIANCE:
+        return 1
+    later = [timeline.correlation(scores, lag)[0] for lag in range(2, min(timeline.longest, 6))]
+    return 1 + 2 * float(np.sum(np.square([r, *later])))
 
 
 def autocorrelation(timeline: Timeline, residuals: Residuals) -> Finding | None:

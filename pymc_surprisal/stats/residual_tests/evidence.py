@@ -1,5 +1,6 @@
 """What every test takes and gives: residuals, and a finding with its p-value."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -133,7 +134,12 @@ def strongest(*findings: Finding | None) -> Finding | None:
 def fill_ranges(
     residual: np.ndarray, lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw a standard Normal value within each range."""
+    """Draw a standard Normal value within each range.
+
+    The stream depends on the residuals too. Rare events are nearly all filling, so any pattern in
+    a fixed stream would show in every data set of that size.
+    """
+    rng = np.random.default_rng([rng.integers(2**32), zlib.crc32((residual > 0).tobytes())])
     filled, is_range = residual.astype(float), lower < upper
     filled[is_range] = truncnorm.ppf(rng.random(is_range.sum()), lower[is_range], upper[is_range])
     return filled

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pymc_surprisal.stats.residual_tests import shape_of_sample as shapes
-from pymc_surprisal.stats.residual_tests.evidence import Finding, Pattern, Residuals, log_chi2_p
+from pymc_surprisal.stats.residual_tests.evidence import Finding, Pattern, Residuals
 from pymc_surprisal.stats.residual_tests.sample import FEWEST_RESIDUALS, Sample
 
 _FORMS: tuple[Pattern, ...] = ("outliers", "tails", "skew")
@@ -14,8 +14,10 @@ _FORMS: tuple[Pattern, ...] = ("outliers", "tails", "skew")
 _GROSS = 6
 # A value as likely as this is no outlier, wherever in its range it was drawn.
 _LOG_LIKELY = np.log(0.01)
-# The counts above 0 have the wrong width if their variance is off by this factor.
-_LEAST_VARIANCE_RATIO = 1.15
+# Zeros do not explain the width if the counts above 0 show this share of the excess variance.
+_SHARE_ABOVE_ZERO = 0.6
+# A narrow window's MAD gives the tails of a Student-t only roughly.
+_MOST_NU_RESCALED = 4
 
 
 def shape_patterns(sample: Sample) -> tuple[Pattern, ...]:
@@ -39,6 +41,8 @@ class ShapeTests:
         """Return what is wrong with the shape."""
         forms, even = self._forms(residuals)
         apart = next((each for each in forms if each.pattern == "outliers"), None)
+        if apart is not None and self._are_zeros(apart):
+            apart = None
         if of_counts := self.of_counts(residuals, apart):
             return of_counts + ([apart] if apart is not None and apart.size > _GROSS else [])
         width = self._kept(shapes.width(residuals))
@@ -91,6 +95,9 @@ class ShapeTests:
         """Correct a finding for the other tests, and return it if it is significant."""
         if finding is None or finding.pattern not in shape_patterns(self.sample):
             return None
+        is_slight = finding.pattern == "tails" and not 0 < finding.size <= _MOST_NU_RESCALED
+        if is_slight and self.sample.outcome == "rescaled":
+            return None
         finding = finding.among(self.n_patterns * (2 if finding.pattern == "skew" else 1))
         return finding if finding.log_p < self.log_alpha else None
 
@@ -125,6 +132,14 @@ class ShapeTests:
         rows = finding.parts[0].rows
         return bool((self.sample.log_mass[rows[rows < self.sample.z.size]] > _LOG_LIKELY).all())
 
+    def _are_zeros(self, apart: Finding) -> bool:
+        """Say whether the outliers are zeros that are too many to be accidents."""
+        if self.sample.zero_prob is None:
+            return False
+        rows = apart.parts[0].rows
+        values = self.sample.observed[rows[rows < self.sample.z.size]]
+        return np.count_nonzero(values == 0) > max(0.8 * values.size, 0.03 * self.sample.z.size)
+
     def _zeros(self, residuals: Residuals) -> Finding | None:
         if self.sample.zero_prob is None:
             return None
@@ -138,5 +153,4 @@ class ShapeTests:
             return False
         above = ndtr(-residuals.z[rows]) / (1 - self.sample.zero_prob[rows]).clip(min=1e-12)
         ratio = ndtri(above.clip(1e-12, 1 - 1e-12)).var(ddof=1)
-        is_large = (ratio if width.kind == "wide" else 1 / ratio) > _LEAST_VARIANCE_RATIO
-        return is_large and log_chi2_p(rows.size * (ratio - 1 - np.log(ratio))) < np.log(0.05)
+        return bool((ratio - 1) / (width.size**2 - 1) > _SHARE_ABOVE_ZERO)

@@ -20,7 +20,7 @@ from pymc_surprisal.stats.residual_tests.along_covariate import (
     trend,
     with_even_spread,
 )
-from pymc_surprisal.stats.residual_tests.along_time import alternates, autocorrelation
+from pymc_surprisal.stats.residual_tests.along_time import alternation, autocorrelation
 from pymc_surprisal.stats.residual_tests.by_group import group_spread, subgroup
 from pymc_surprisal.stats.residual_tests.evidence import (
     Finding,
@@ -56,24 +56,30 @@ def find_patterns(sample: Sample, alpha: float) -> list[Finding]:
     """Return the findings. The patterns share ``alpha`` equally, as do each pattern's tests."""
     if sample.z.size < FEWEST_RESIDUALS:
         return []
-    raw = start = Residuals(sample.z)
-    alternating = [each for each in sample.timelines if alternates(each, raw)]
-    if alternating:
-        start = replace(raw, lags=tuple((each, 1) for each in alternating))
-    tests = _structure_tests(sample, alternating)
+    raw = Residuals(sample.z)
+    inflations = {each: alternation(each, raw) for each in sample.timelines}
+    inflation = max(inflations.values(), default=1)
+    tests = _structure_tests(sample, [each for each in inflations if inflations[each] > 1])
+    found = _run(sample, raw, tests, np.log(alpha) * inflation)
+    return [replace(each, log_p=each.log_p / inflation) for each in found]
+
+
+def _run(
+    sample: Sample, raw: Residuals, tests: list[tuple[Pattern, partial]], log_alpha: float
+) -> list[Finding]:
     counts = Counter(pattern for pattern, _ in tests)
     n_patterns = len(counts) + len(shape_patterns(sample))
     entries = [_Entry(pattern, test, counts[pattern], n_patterns) for pattern, test in tests]
-    shape = ShapeTests(sample, np.log(alpha), n_patterns)
+    shape, start = ShapeTests(sample, log_alpha, n_patterns), raw
     if sample.expected is not None and shape.of_counts(raw):
         # Counts that vary too much do so most where they are large. That is no second fault.
-        start = with_even_spread(sample.expected, start)
-    found, rest = _stepwise(entries, start, np.log(alpha))
+        start = with_even_spread(sample.expected, raw)
+    found, rest = _stepwise(entries, start, log_alpha)
     before = shape.findings(raw)
     after = shape.remaining(before, rest) if found else before
     if _is_heavy(after) and not sample.is_count:
-        unused = [each for each in entries if each.pattern in ("spread", "stretch")]
-        rival = _wider_part(unused, rest, np.log(alpha))
+        of_spread = [each for each in entries if each.pattern in ("spread", "stretch")]
+        rival = _wider_part(of_spread, rest, log_alpha)
         if rival is not None and not _is_heavy(left := shape.remaining(before, rival.remove())):
             return [*found, rival, *left]
     return found + after
