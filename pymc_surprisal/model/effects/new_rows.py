@@ -143,7 +143,11 @@ class NewRowDraws(ParameterDraws):
                 and _is_one_to_one(self._elements[x.name], shape)
                 and self._had_one_each(size)
             )
-        # An index may point to groups or to rows, which only the fitted data can tell.
+        # An index may point to groups or to rows. Labels of their own show groups, and otherwise
+        # only the fitted data can tell.
+        coords, dims = self.to_score.value_graphs.coords, self.describe(x.name).dims
+        if self._dims and dims[0] not in self._dims and not is_numbering(coords.get(dims[0])):
+            return False
         if self._fitted_shape is None or not self._had_one_each(size):
             return False
         if not (self.to_score.fitted and _can_recover(self.to_score.fitted)):

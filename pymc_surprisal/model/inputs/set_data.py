@@ -103,7 +103,7 @@ def changed_containers(new: ValueGraphs, old: ValueGraphs) -> list[Variable]:
     return [
         container
         for container in new.model.data_vars
-        if not np.array_equal(new.labelled(container), old.labelled(container), equal_nan=True)
+        if not np.array_equal(new.array(container), old.array(container), equal_nan=True)
     ]
 
 

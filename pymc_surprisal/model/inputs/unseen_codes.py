@@ -11,7 +11,6 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
 
 from pymc_surprisal import compat
-from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import depends_on, has_dims
 from pymc_surprisal.messages import listing
 from pymc_surprisal.model.inputs.set_data import given_data
@@ -26,9 +25,9 @@ def with_unseen_groups(data: Data, fitted: ValueGraphs, changed: list[Variable])
     for table, axis, index in _lookups(model):
         if not (containers := [each for each in changed if depends_on(index, each)]):
             continue
-        lowest = evaluate(new.value(index)).min(initial=0)
+        lowest = new.array(index).min(initial=0)
         # Negative codes that were fitted are the user's own way to count from the end.
-        if lowest >= 0 or evaluate(fitted.value(index)).min(initial=0) < 0:
+        if lowest >= 0 or fitted.array(index).min(initial=0) < 0:
             continue
         dim = _dim_of_groups(new, data, table, axis) if lowest == -1 else None
         if dim is None:
@@ -78,7 +77,7 @@ def _dim_of_groups(new: ValueGraphs, data: Data, table: Variable, axis: int) -> 
 
 def _with_one_more(new: ValueGraphs, dim: str) -> list[Any]:
     if new.coords[dim] is None:
-        return list(range(int(evaluate(new.value(new.model.dim_lengths[dim]))) + 1))
+        return list(range(int(new.array(new.model.dim_lengths[dim])) + 1))
     labels = as_index(new.coords[dim])
     if labels.dtype.kind in "iuf":
         return [*labels, labels.max() + 1]

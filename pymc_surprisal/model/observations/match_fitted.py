@@ -15,7 +15,6 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from scipy.stats import binom
 
-from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.messages import DensityWarning
 from pymc_surprisal.model.inputs.consistency import data_used_by
 from pymc_surprisal.model.inputs.fitted_rows import (
@@ -173,7 +172,7 @@ def _have_same_priors(
     for container in set(ancestors([rv])).intersection(model.data_vars) - {
         *data_used_by(model, rv)
     }:
-        now, then = (evaluate(x.value_graphs.value(container)) for x in (to_score, to_score.fitted))
+        now, then = (x.value_graphs.array(container) for x in (to_score, to_score.fitted))
         has_rows = (now.shape[:1], then.shape[:1]) == (paired.shape[:1], fitted_shape[:1])
         if has_rows and now.shape[1:] == then.shape[1:]:
             are_equal = np.isclose(now[own], then[partners], rtol=1e-12, atol=0, equal_nan=True)

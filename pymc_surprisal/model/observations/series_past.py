@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import op_of, substitute
 from pymc_surprisal.messages import NewDataWarning, listing, warn
 from pymc_surprisal.model.inputs.consistency import data_used_by
@@ -217,7 +216,7 @@ def _with_earlier_data(
     rv = model[observed.name]
     own, longer = data_used_by(model, model.rvs_to_values[rv]), {}
     for container in data_used_by(model, rv):
-        now, then = evaluate(new.value(container)), evaluate(old.value(container))
+        now, then = new.array(container), old.array(container)
         lengths = now.shape[:1], then.shape[:1]
         if container in own:
             longer[new.value(container)] = series

@@ -17,7 +17,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType, random_generator_type
 
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import as_plain, has_dims, op_of, rewritten, substitute
@@ -83,10 +85,13 @@ class ValueGraphs:
         )
         return (*named, *[None] * (variable.ndim - len(named)))
 
+    def array(self, variable: Variable) -> np.ndarray:
+        """Return the values of a data container, or of an expression in the data."""
+        return evaluate(self.value(variable))
+
     def labelled(self, variable: Variable) -> xr.DataArray:
         """Return the labelled values of one of the model's data containers."""
-        values = evaluate(self.value(variable))
-        return labelled(variable.name, values, self.dims(variable), self.coords)
+        return labelled(variable.name, self.array(variable), self.dims(variable), self.coords)
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         """Return the shape that a variable has with these data."""
@@ -106,7 +111,7 @@ def shape_of(variable: Variable, data: dict[Variable, Variable] | None = None) -
 
 
 def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
-    [variable] = substitute([variable], values, without_minibatches)
+    [variable] = substitute([variable], values, _on_other_data)
     if not any(has_dims(v) for v in ancestors([variable])):
         return variable
     containers = {
@@ -115,7 +120,22 @@ def _plain(variable: Variable, values: dict[Variable, Variable]) -> Variable:
         if isinstance(root, SharedVariable) and has_dims(root)
     }
     [variable] = substitute([variable], containers)
-    return rewritten(as_plain(variable), "lower_xtensor")
+    return substitute([rewritten(as_plain(variable), "lower_xtensor")], {}, _plain_generator)[0]
+
+
+def _on_other_data(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Undo minibatches, and let a sum of counts take floats, which counts with gaps are."""
+    if isinstance(node.op, Sum) and inputs[0].dtype != node.inputs[0].dtype:
+        return [inputs[0].sum(axis=node.op.axis)]
+    return without_minibatches(node, inputs)
+
+
+def _plain_generator(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Put an ordinary random generator in place of the cast from one of ``pymc.dims``."""
+    is_cast = len(inputs) == 1 and isinstance(inputs[0].type, RandomType) and not inputs[0].owner
+    if is_cast and node.outputs[0].type == random_generator_type != inputs[0].type:
+        return [pytensor.shared(np.random.default_rng())]
+    return None
 
 
 def _with_constant_knots(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
@@ -137,7 +157,7 @@ def _like(original: Variable, tensor: Variable) -> Variable:
 
 
 def without_minibatches(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """A rule for ``graphs.substitute``."""
+    """Rebuild a node on the full data in place of a minibatch. It is a rule for ``substitute``."""
     if isinstance(node.op, MinibatchRandomVariable):
         return inputs[:1]
     if isinstance(node.op, MinibatchOp):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from fits import assert_close, fitted, predictive, score, surprisal
 from model.bambi.test_rebuild import NEW, built, one_draw
 from scipy import stats
@@ -93,6 +94,14 @@ def test_a_gap_in_both_the_successes_and_the_trials():
         surprisal(None, model, data={"seen": [1, 2], "n": [np.nan, 6]})
 
 
+def test_a_missing_multinomial_row():
+    with pm.Model() as model:
+        counts = pm.Data("counts", [[1, 1], [3, 0], [2, 2]])
+        pm.Multinomial("y", counts.sum(axis=-1), [0.4, 0.6], observed=counts)
+    found = surprisal(None, model, data={"counts": [[np.nan, np.nan], [1, 4]]})
+    assert_close(found, [np.nan, -stats.binom.logpmf(1, 5, 0.4)])
+
+
 EFFECTS = np.array([-5.0, 0, 5])
 
 
@@ -115,6 +124,22 @@ def test_code_minus_one_is_an_unseen_group(labels, stored, first):
     scores = score(idata, model, data=new, density="predictive", covariates="code")
     assert_close(scores["y_surprisal"], -stats.norm.logpdf([-5, 4], [0, 5], [26**0.5, 1]), 1e-4)
     assert list(scores["code"]) == list(new["code"])
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_an_unseen_group_with_named_dims():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"site": list("abc"), "row": range(3)}) as model:
+        mean = dims.Normal("u", 0, 5, dims="site").isel(
+            site=dims.Data("code", [0, 1, 2], dims="row")
+        )
+        dims.Normal("y", mean, observed=dims.Data("seen", EFFECTS, dims="row"))
+    found = surprisal(
+        {"u": xr.DataArray(EFFECTS, dims="site")},
+        model,
+        data={"code": [-1, 2], "seen": [-5.0, 4.0]},
+    )
+    assert_close(found, -stats.norm.logpdf([-5, 4], [0, 5], [26**0.5, 1]), 1e-4)
 
 
 @pytest.mark.parametrize(("code", "shape"), [(-2, {}), (-1, {"shape": 3})])
