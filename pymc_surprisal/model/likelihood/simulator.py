@@ -13,21 +13,18 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.graph.dry_run import DryRun, run_dry
-from pymc_surprisal.graph.forward_sample import with_own_generators
+from pymc_surprisal.graph.forward_sample import Sampler
 from pymc_surprisal.graph.rewrite import depends_on, op_of, rewritten, substitute
 from pymc_surprisal.graph.tiles.fallback_numpy import Interpreter, is_plain
 from pymc_surprisal.messages import AssumedUnavailable, listing
 from pymc_surprisal.model.likelihood.pointwise import Pointwise
 
-# Data of more values than this are always simulated by compiled functions.
+# The log-density of data with more values than this is always compiled.
 _SMALL_DATA = 500
-# Python takes about as long over this many operations, or rows of one, as compiling them does.
-_STEPS_OF_A_COMPILATION = 500_000
 # No simulation asks for fewer.
 _FEWEST_REPLICATES = 1_000
 
@@ -56,20 +53,19 @@ class ModelSimulator:
         self._value, self._graph = pointwise.value, logp
         self._options = {"on_unused_input": "ignore", **compile_kwargs}
         self._may_interpret = data.size <= _SMALL_DATA and not compile_kwargs
-        replicate = with_own_generators(pointwise.replicate)
-        if unknown := [x for x in explicit_graph_inputs(replicate) if x not in draws]:
+        if unknown := [x for x in explicit_graph_inputs(pointwise.replicate) if x not in draws]:
             raise AssumedUnavailable(f"Simulating {self._name!r} needs {listing(unknown)}.")
-        self._replicate, self._seed = replicate, seed
-        self._uncompiled_calls_left = self._calls_worth_a_compilation()
+        self._sampler = Sampler(pointwise.replicate, list(draws), compile_kwargs)
+        self._rng, self._n_drawn = np.random.default_rng([seed, 1]), 0
         self._interpreters: dict[bytes, Interpreter] = {}
 
     def replicates(self, draw: int, count: int) -> np.ndarray:
         """Simulate ``count`` data sets from one draw, as (count, observations, numbers in one)."""
-        self._uncompiled_calls_left -= count
-        replicate = self._uncompiled if self._uncompiled_calls_left >= 0 else self._compiled
-        point = self._point(draw)
+        self._n_drawn += count
+        points, seed = [self._point(draw)] * count, int(self._rng.integers(2**30))
         try:
-            simulated = np.array([replicate(*point) for _ in range(count)])
+            expected = max(self._n_drawn, _FEWEST_REPLICATES)
+            simulated = np.array(self._sampler.draw(points, seed, expected))
         except NotImplementedError as error:
             raise AssumedUnavailable(
                 f"The likelihood of {self._name!r} can be neither summed nor integrated, and it "
@@ -91,28 +87,6 @@ class ModelSimulator:
         else:
             logp = self._compiled_logp(*self._point(draw), values)
         return logp.reshape(len(batch), -1).astype(float)
-
-    @cached_property
-    def _uncompiled(self) -> Any:
-        # The seed is not that of the compiled function, which would repeat these replicates.
-        options = {"mode": "FAST_COMPILE", "random_seed": self._seed + 1, **self._options}
-        return compile_graph(list(self._draws), self._replicate, **options)
-
-    @cached_property
-    def _compiled(self) -> Any:
-        options = {"random_seed": self._seed, **self._options}
-        return compile_graph(list(self._draws), self._replicate, **options)
-
-    def _calls_worth_a_compilation(self) -> int:
-        """Count the replicates to draw in Python. If more are asked for, the rest are compiled."""
-        if not self._may_interpret:
-            return 0
-        nodes = self._uncompiled.maker.fgraph.apply_nodes
-        if any(isinstance(node.op, HasInnerGraph) for node in nodes):  # A loop, of unknown length.
-            return 0
-        n_rows = int(np.prod(self._shape[:-1]))
-        n_calls = _STEPS_OF_A_COMPILATION // (len(nodes) + n_rows)
-        return n_calls if n_calls >= _FEWEST_REPLICATES else 0
 
     def _interpreter_for(self, values: np.ndarray) -> Interpreter:
         """Return the log-density of these data sets, as a function of one draw.

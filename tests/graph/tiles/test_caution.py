@@ -119,7 +119,6 @@ class TestUnknownCases:
         assert_close(surprisal(idata, model), np.full(3, -np.log(0.15)))
 
 
-@pytest.mark.compiled
 @pytest.mark.parametrize("fault", ["kernel", "rule"])
 def test_a_fault_of_the_evaluator_hands_the_graph_to_pytensor(
     rng, monkeypatch, evaluator_mismatches, fault

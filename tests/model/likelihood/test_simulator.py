@@ -8,6 +8,7 @@ import pytest
 from fits import assert_close, fitted, score
 from scipy import stats
 
+from pymc_surprisal.graph import forward_sample
 from pymc_surprisal.model.likelihood import simulator
 
 TOTAL = 12
@@ -38,12 +39,11 @@ def few_replicates(monkeypatch):
 
 @pytest.mark.parametrize("shape", [(3,), (4, 3)], ids=["shared", "by row"])
 def test_small_data_compile_nothing(rng, monkeypatch, shape):
-    monkeypatch.delattr(simulator.ModelSimulator, "_compiled")
+    monkeypatch.delattr(forward_sample.Sampler, "_compiled")
     monkeypatch.delattr(simulator.ModelSimulator, "_compiled_logp")
     check_against_enumeration(rng, shape)
 
 
-@pytest.mark.compiled
 def test_large_data_are_compiled(rng, monkeypatch):
     monkeypatch.setattr(simulator, "_SMALL_DATA", 0)
     monkeypatch.delattr(simulator, "Interpreter")
@@ -51,5 +51,10 @@ def test_large_data_are_compiled(rng, monkeypatch):
 
 
 def test_replicates_go_on_compiled_once_that_pays(rng, monkeypatch):
-    monkeypatch.setattr(simulator.ModelSimulator, "_calls_worth_a_compilation", lambda self: 1000)
+    monkeypatch.setattr(forward_sample.Sampler, "_steps_in_python", lambda *_: 400)
+    used, draw_by = [], forward_sample.Sampler._draw_by
+    monkeypatch.setattr(
+        forward_sample.Sampler, "_draw_by", lambda *given: used.append(given[1]) or draw_by(*given)
+    )
     check_against_enumeration(rng, (3,))
+    assert used[0] is not used[-1]
