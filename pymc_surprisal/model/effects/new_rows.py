@@ -1,5 +1,6 @@
 """The draws that new data are scored with: the fitted ones where they apply, else the prior's."""
 
+from collections.abc import Iterable
 from math import prod
 
 import numpy as np
@@ -143,10 +144,10 @@ class NewRowDraws(ParameterDraws):
                 and _is_one_to_one(self._elements[x.name], shape)
                 and self._had_one_each(size)
             )
-        # An index may point to groups or to rows. Labels of their own show groups, and otherwise
+        # An index may point to groups or to rows. Names of their own show groups, and otherwise
         # only the fitted data can tell.
         coords, dims = self.to_score.value_graphs.coords, self.describe(x.name).dims
-        if self._dims and dims[0] not in self._dims and not is_numbering(coords.get(dims[0])):
+        if self._dims and dims[0] not in self._dims and _are_names(coords.get(dims[0])):
             return False
         if self._fitted_shape is None or not self._had_one_each(size):
             return False
@@ -193,6 +194,11 @@ class NewRowDraws(ParameterDraws):
             return first
         parameter = parameters.describe(name)
         return np.resize(first, parameter.shape).astype(parameter.dtype)
+
+
+def _are_names(labels: Iterable[object] | None) -> bool:
+    """Say whether labels are more than serial numbers, which each batch of rows may use again."""
+    return labels is not None and not all(str(label).isdigit() for label in labels)
 
 
 def _can_recover(fitted: DataToScore) -> bool:

@@ -124,6 +124,15 @@ def test_new_rows_never_reuse_the_old_rows_effects(rng, form, n_new):
     assert_close(found, -stats.norm.logpdf(y, x, np.sqrt(5)), atol=1e-4)
 
 
+@pytest.mark.parametrize(("labels", "mean", "variance"), [("abc", 7, 1), ("123", 0, 5)])
+def test_a_named_group_keeps_its_effect_though_it_had_one_row(labels, mean, variance):
+    with pm.Model(coords={"site": list(labels)}) as model:
+        effect = pm.Normal("u", 0, 2, dims="site")[pm.Data("code", [0, 1, 2], dims="row")]
+        pm.Normal("y", effect, observed=pm.Data("data", np.ones(3), dims="row"), dims="row")
+    found = surprisal({"u": np.full(3, 7.0)}, model, data={"code": [1], "data": [6.0]})
+    assert_close(found, -stats.norm.logpdf([6], mean, variance**0.5), atol=1e-4)
+
+
 def walk(labels, cumulative=False):
     with pm.Model(coords={"day": labels}) as model:
         if cumulative:
