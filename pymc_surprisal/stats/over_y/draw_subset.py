@@ -17,9 +17,12 @@ from pymc_surprisal.stats.over_y.problem import Problems
 from pymc_surprisal.stats.over_y.segments import Segments
 
 PILOT_DRAWS = 24
+NOISY_PILOT_DRAWS = 48
+"""For a density that is an integral over effects, which makes a pilot that fails far dearer."""
 _CANDIDATES = 40
-_MOST_PROBES = 18
-# The relative error in f, where f matters most, that counts as no surprise.
+_PROBES_PER_PILOT_DRAW = 0.75
+# The relative error in f, where f matters most, that counts as no surprise. A noisy density
+# is allowed twice its noise.
 _TOLERANCE = 5e-5
 # Differences that are smaller than this are the rounding of single precision.
 _NOISE = 2e-6
@@ -51,8 +54,9 @@ def reweighted(
     by_tail = problems.smallest_masses(segments)
     probes, smallest = _plan(pilot, *_candidates(segments, problems, by_tail)), by_tail.min(axis=0)
     weights, holds = pilot.weights.copy(), np.zeros(len(smallest), dtype=bool)
+    tolerance = max(_TOLERANCE, 2 * problems.noise)
     for rows in batches:
-        weights[rows], holds[rows] = _fit(exact(rows), probes, rows, smallest[rows])
+        weights[rows], holds[rows] = _fit(exact(rows), probes, rows, smallest[rows], tolerance)
     return replace(pilot, weights=weights), holds & (smallest > 0)
 
 
@@ -105,7 +109,8 @@ def _spread_of_heights(segments: Segments, n_rows: int) -> np.ndarray:
 
 def _plan(pilot: Mixture, values: np.ndarray, importance: np.ndarray, n_fixed: int) -> _Probes:
     """Order the candidates by Gram-Schmidt with pivoting, which needs no value of f."""
-    every, n_probes = np.arange(len(values)), n_fixed + _MOST_PROBES
+    every = np.arange(len(values))
+    n_probes = n_fixed + int(_PROBES_PER_PILOT_DRAW * pilot.weights.shape[1])
     tiles = pilot.tiles(np.repeat(every, values.shape[1]), values.ravel())
     logs = np.vstack([tile for _, tile in tiles]).reshape(*values.shape, -1)
     top = logs.max(axis=2, keepdims=True)
@@ -132,7 +137,7 @@ def _plan(pilot: Mixture, values: np.ndarray, importance: np.ndarray, n_fixed: i
 
 
 def _fit(
-    exact: Mixture, probes: _Probes, rows: np.ndarray, smallest: np.ndarray
+    exact: Mixture, probes: _Probes, rows: np.ndarray, smallest: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the pilot's weights for these rows, and whether they can be trusted."""
     ratios, importance = probes.ratios[rows], probes.importance[rows]
@@ -150,12 +155,12 @@ def _fit(
         actual[active, step] = found = np.multiply(tile, shares[index], out=tile).sum(axis=1)
         gap = found - np.einsum("rk,rk->r", ratios[active, step], weights[active])
         weights[active] += probes.updates[at] * gap[:, None]
-        is_quiet = np.abs(gap) * importance[active, step] < _TOLERANCE * found
+        is_quiet = np.abs(gap) * importance[active, step] < tolerance * found
         n_quiet[active] = (n_quiet[active] + 1) * (is_quiet & (step >= probes.n_fixed))
         if not (active := active[(n_quiet[active] < 2) & np.isfinite(gap)]).size:
             break
     misfit = np.abs(np.einsum("rpk,rk->rp", ratios, weights) / actual - 1) * importance
-    is_off = (misfit > _TOLERANCE) | ((np.abs(np.log(actual)) > 3) & (importance > 0.03))
+    is_off = (misfit > tolerance) | ((np.abs(np.log(actual)) > 3) & (importance > 0.03))
     # A draw that is faint at every probe has its mass somewhere else.
     elsewhere = np.where(highest < 0.1, shares, 0).sum(axis=1)
     return weights, (n_quiet == 2) & ~is_off.any(axis=1) & (elsewhere <= _TOLERANCE * smallest)

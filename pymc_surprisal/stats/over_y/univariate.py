@@ -12,7 +12,7 @@ from pymc_surprisal.stats.over_draws.densities import DENSITIES
 from pymc_surprisal.stats.over_draws.reduction import AllDraws
 from pymc_surprisal.stats.over_draws.weights import log_weights
 from pymc_surprisal.stats.over_y.draw_mixture import Mixture, equally_mixed
-from pymc_surprisal.stats.over_y.draw_subset import PILOT_DRAWS
+from pymc_surprisal.stats.over_y.draw_subset import NOISY_PILOT_DRAWS, PILOT_DRAWS
 from pymc_surprisal.stats.over_y.problem import Problems
 from pymc_surprisal.stats.over_y.question import Answers, Question
 from pymc_surprisal.stats.over_y.segments import Segments, integer_mean
@@ -98,7 +98,8 @@ class _Densities:
         self.has_pilot = dist.n_draws >= MANY_DRAWS and DENSITIES[density].has_single_f
         self.few = self._every
         if dist.n_draws > PILOT_DRAWS:
-            self.few = _Draws(dist.thinned(PILOT_DRAWS), self._observations)
+            n_few = NOISY_PILOT_DRAWS if dist.noise and self.has_pilot else PILOT_DRAWS
+            self.few = _Draws(dist.thinned(n_few), self._observations)
         self._fitted = None if fitted is None else AllDraws(fitted, self._observations)
         # A batch keeps its weights and fixed terms beside each tile, so it takes half of one.
         self.per_batch = max(self._every.per_tile // 2, 1)
