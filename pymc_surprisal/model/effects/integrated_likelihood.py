@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_surprisal.graph.forward_sample import sample
 from pymc_surprisal.graph.tiles.program import Program
 from pymc_surprisal.messages import AssumedUnavailable, DensityWarning, listing, warn
+from pymc_surprisal.model.effects.by_element import ElementSampler
 from pymc_surprisal.model.effects.conditional_prior import DrawsByInput
 from pymc_surprisal.model.effects.integrated_logp import Effect, Marginal, as_inputs
 from pymc_surprisal.model.likelihood.model_likelihood import ModelLikelihood
@@ -77,32 +78,43 @@ class IntegratedLikelihood(ModelLikelihood):
         return replace(self, quadrature=pilot.quadrature)
 
     def replicated(self, chosen: np.ndarray, seed: int) -> tuple[Any, np.ndarray]:
-        """Simulate the data once from each chosen draw, with the effects drawn anew."""
+        """Simulate these observations once from each chosen draw, with their effects drawn anew.
+
+        The data are (*their shape, chosen), and hold zeros for the other observations.
+        """
         draws = {x: values[..., chosen] for x, values in self.draws.items()}
         pointwise = self.graph.pointwise
         if unknown := [x for x in explicit_graph_inputs(pointwise.replicate) if x not in draws]:
             raise AssumedUnavailable(f"Simulating {self.name!r} needs {listing(unknown)}.")
         # Parents come last among the effects, and have to be drawn first.
         parameters = dict.fromkeys(effect.parameter for effect in reversed(self.effects))
+        dtype = np.result_type(pointwise.replicate.dtype, self.graph.data.dtype)
+        data, numbers = np.zeros((*self.graph.data.shape, len(chosen)), dtype), self.numbers()
         try:
             for number, parameter in enumerate(parameters):
                 own_seed = seed + 2 * number
                 draws[parameter] = self._with_new_effects(parameter, draws, own_seed)
-            data = sample(pointwise.replicate, draws, len(chosen), seed + 1)
+            self._samplers[pointwise.value].fill(data, numbers[numbers >= 0], draws, seed + 1)
         except NotImplementedError as error:
             raise AssumedUnavailable(
                 f"{self.name!r} has no `random` function to simulate from."
             ) from error
-        if data.shape[:-1] != self.graph.data.shape:
-            raise AssumedUnavailable(
-                f"Simulating {self.name!r} gives shape {data.shape[:-1]}, but its data have shape "
-                f"{self.graph.data.shape}."
-            )
         return self._density(draws | {pointwise.value: data}, candidate=False), data
 
     @property
     def data_size(self) -> int:
         return self.graph.data.size
+
+    @cached_property
+    def _samplers(self) -> dict[Variable, ElementSampler]:
+        """Those of the data, and of each parameter that holds effects."""
+        pointwise = self.graph.pointwise
+        data = ElementSampler(self.name, pointwise.replicate, self.graph.data.shape)
+        priors = {effect.parameter: effect.prior for effect in self.effects}
+        return {pointwise.value: data} | {
+            x: ElementSampler(x.name, prior.rv, prior.value.type.shape)
+            for x, prior in priors.items()
+        }
 
     def _enough_nodes(self) -> int:
         """Return the first order that the next one confirms. Warn if even the last is far off."""
@@ -142,9 +154,9 @@ class IntegratedLikelihood(ModelLikelihood):
                 f"Some scores of {self.name!r} have only a part of a row of {parameter.name!r} to "
                 "themselves, which cannot be simulated."
             )
-        is_own = np.isin(np.arange(drawn[..., 0].size), owned)
-        new = sample(prior.rv, draws, drawn.shape[-1], seed)
-        return np.where(is_own.reshape(*drawn.shape[:-1], 1), new, drawn)
+        renewed = np.array(drawn, order="C")
+        self._samplers[parameter].fill(renewed, np.unique(owned), draws, seed)
+        return renewed
 
     def _density(self, draws: DrawsByInput, **options: Any) -> Any:
         program = self.graph.program(draws, effects=as_inputs(self.effects), **options)

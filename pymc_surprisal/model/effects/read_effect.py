@@ -16,6 +16,7 @@ from pymc_surprisal import compat
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
 from pymc_surprisal.messages import DensityWarning, listing, warn
 from pymc_surprisal.model.bambi import adapter as bambi
+from pymc_surprisal.model.effects.by_element import as_density, program_of
 from pymc_surprisal.model.effects.conditional_prior import DrawsByInput
 from pymc_surprisal.model.effects.effect_parts import EffectParts, find_parts, slope_of
 from pymc_surprisal.model.effects.normal_marginal import (
@@ -29,12 +30,11 @@ from pymc_surprisal.model.inputs.posterior import MissingDraws, Posterior
 from pymc_surprisal.model.inputs.read_idata import FittedModel
 from pymc_surprisal.model.inputs.set_data import fitted_data
 from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
-from pymc_surprisal.model.likelihood.pointwise import Pointwise
 from pymc_surprisal.model.variables.coords import labelled
 from pymc_surprisal.model.variables.value_graph import ValueGraphs
 from pymc_surprisal.protocols import Tiles
 from pymc_surprisal.stats.z_scores import normal_scores, unshrunk
-from pymc_surprisal.utils.parallel.chunks import batches
+from pymc_surprisal.utils.parallel.chunks import batches, whole_block
 
 _BLOCK_VALUES = 2**20
 # A variable that an effect is scored given is pointed out if it has a z beyond this itself.
@@ -118,7 +118,7 @@ class EffectReader:
         shapes = {value: shape} | {x: self._shape(x) for x in parts}
         mean, weights, variance = marginal_moments(value, priors, shapes)
         deviations = self._tiles(effect, value - mean, shape)
-        graph = _as_density(variance[None], (1,))
+        graph = as_density(variance[None], (1,))
         draws = self._draws(effect, [x for x in graph.parameters if x is not weights])
         variances = variances_by_element(
             partial(_variances, graph, weights, draws),
@@ -193,8 +193,9 @@ class EffectReader:
         """Prepare the function from an effect's elements to the draws of a graph shaped like it."""
         if effect in self._stored_in_place:
             output = self._in_stored_terms(effect, output)
-        graph = _as_density(output, shape)
-        return _tiles_of(graph, self._draws(effect, graph.parameters), self.n_draws)
+        graph = as_density(output, shape)
+        program = program_of(graph, self._draws(effect, graph.parameters))
+        return program.at_draws(range(self.n_draws), np.arange(prod(shape)), lambda: None)
 
     def _in_stored_terms(self, effect: Variable, output: Variable) -> Variable:
         """Replace the offsets of a Bambi term, which are not stored, by the term over its scale."""
@@ -234,19 +235,6 @@ class EffectReader:
         return array
 
 
-def _as_density(output: Variable, shape: tuple[int, ...]) -> LogpGraph:
-    """Wrap a graph with one value for each element, as if it were a log-density of no data."""
-    unused, present = pt.TensorType("float64", shape)("effect"), np.ones(shape, dtype=bool)
-    pointwise = Pointwise(unused, output, unused, tuple(range(len(shape))), present)
-    return LogpGraph(pointwise, np.zeros(shape), {})
-
-
-def _tiles_of(graph: LogpGraph, draws: DrawsByInput, n_draws: int) -> Tiles:
-    program = graph.program(draws, candidate=False, mark_invalid=True)
-    assert program is not None
-    return program.at_draws(range(n_draws), np.arange(graph.data.size), lambda: None)
-
-
 def _variances(
     graph: LogpGraph,
     weights: Variable,
@@ -262,5 +250,5 @@ def _variances(
         element, draw = pairs[:, batch]
         inputs = {x: values[..., draw] for x, values in draws.items()}
         inputs[weights] = (np.arange(prod(shape)).reshape(*shape, 1) == element).astype(float)
-        found.append(_tiles_of(graph, inputs, len(batch))(np.arange(1))[0])
+        found.append(whole_block(program_of(graph, inputs), np.arange(1), range(len(batch)))[0])
     return np.concatenate(found).reshape(len(elements), len(chosen))

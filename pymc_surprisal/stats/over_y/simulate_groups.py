@@ -17,8 +17,9 @@ from pymc_surprisal.stats.over_y.expectations import Expectations
 from pymc_surprisal.stats.over_y.question import Question
 from pymc_surprisal.stats.over_y.replicates import Replicates
 from pymc_surprisal.stats.over_y.simulate import Simulated
+from pymc_surprisal.utils import vector_math
 from pymc_surprisal.utils.memory import require_memory
-from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, batches, whole_block
+from pymc_surprisal.utils.parallel.chunks import BLOCK_VALUES, TILE_VALUES, batches, whole_block
 from pymc_surprisal.utils.parallel.workers import Workers
 
 _REPLICATES = 4_000
@@ -57,10 +58,13 @@ class PairedExpectations(Expectations):
         below, entropy = np.zeros((2, len(observations)))
         for draws, density, _ in self._batches(likelihood, order):
             replicated = _evaluated(density, observations, self._workers)
-            shares = weights[:, draws] * (likelihood.n_draws / len(order))
-            is_no_likelier = replicated <= observed[:, draws] + _TIED + likelihood.noise
-            below += (shares * is_no_likelier).sum(axis=1)
-            entropy -= (shares * np.where(shares > 0, replicated, 0)).sum(axis=1)
+            for tile in batches(range(len(observations)), max(TILE_VALUES // len(draws), 1)):
+                rows = slice(tile.start, tile.stop)
+                shares, level = (each[rows].take(draws, axis=1) for each in (weights, observed))
+                level += _TIED + likelihood.noise
+                below[rows] += np.vecdot(shares, replicated[rows] <= level)
+                entropy[rows] -= np.vecdot(shares, np.where(shares > 0, replicated[rows], 0))
+        below, entropy = (each * likelihood.n_draws / len(order) for each in (below, entropy))
         # The observation counts as one of the replicates, which keeps p valid and above zero.
         floor = 1 / (1 + len(order))
         return Simulated(np.minimum((1 + len(order) * below) * floor, 1), entropy, floor)
@@ -89,7 +93,7 @@ class PairedExpectations(Expectations):
             40 * len(observations) * likelihood.n_draws, f"Simulating {likelihood.name!r}"
         )
         observed = _evaluated(likelihood.log_density(), observations, self._workers)
-        return observed, np.exp(log_weights(self._density, observed))
+        return observed, vector_math.exp(log_weights(self._density, observed))
 
     def _batches(
         self, likelihood: Replicable, order: np.ndarray

@@ -156,3 +156,31 @@ def test_groups_of_binary_rows_are_sent_to_score_effects(family, joint):
         joint = xr.DataArray(joint, dims="trial")
     with pytest.warns(ps.DensityWarning, match="40 events in 40.*score_effects"):
         surprisal({"p": 0.5}, model, joint=joint)
+
+
+@pytest.mark.parametrize("own_random", [False, True])
+def test_the_own_p_of_groups_of_counts_is_that_of_a_sum_over_all_outcomes(own_random):
+    chances, y = np.array([0.2, 0.5, 0.7, 0.4]), np.array([3, 1, 4, 4])
+    with pm.Model() as model:
+        if own_random:  # It draws only for the shape of the data, so it has to be given them all.
+            pm.CustomDist(
+                "y",
+                chances,
+                logp=lambda value, p: pm.logp(pm.Binomial.dist(5, p), value),
+                random=lambda p, rng, size: rng.binomial(5, chances),
+                dtype="int64",
+                observed=y,
+            )
+        else:
+            pm.Binomial("y", 5, chances, observed=y)
+    masses, at_data = (
+        stats.binom.pmf(np.arange(6), 5, chances[:, None]),
+        stats.binom.pmf(y, 5, chances),
+    )
+    first = np.einsum("i,j,k->ijk", *masses[:3])
+    expected = [
+        first[first <= at_data[:3].prod() * (1 + 1e-9)].sum(),
+        masses[3, masses[3] <= at_data[3] * (1 + 1e-9)].sum(),
+    ]
+    found = score(None, model, joint=np.array([0, 0, 0, 1]), tail="assumed", random_seed=1)
+    assert_close(found["y_tail_prob"], expected, atol=0.015)
