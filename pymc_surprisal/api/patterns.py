@@ -69,7 +69,7 @@ def patterns(
     >>> import pymc as pm
     >>> import pymc_surprisal as ps
     >>> y = np.random.default_rng(1).normal(size=200)
-    >>> y[120:150] += 2
+    >>> y[120:150] += 6
     >>> with pm.Model(coords={"day": range(200)}):
     ...     _ = pm.Normal("y", 0.0, 1.0, observed=y, dims="day")
     ...     scores = ps.score(None, residuals=True, progressbar=False)

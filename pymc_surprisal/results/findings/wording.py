@@ -125,7 +125,11 @@ def _location(finding: Finding, part: Part | None, context: Context) -> dict[str
     if part is not None and finding.pattern == "stretch":
         clock = context.clock(finding.timeline)
         where = ", ".join([where, *filter(None, [_place(clock.series, part.rows[0])])])
-        start, end = clock.time.label(part.rows[0]), clock.time.label(part.rows[-1])
+        # Among pooled series, a time belongs to the stretch if most of its observations do.
+        times = clock.time.codes[part.rows]
+        is_inside = 2 * np.bincount(times)[times] > clock.time.key.sizes[times]
+        rows = part.rows[is_inside] if clock.timeline.is_pooled and is_inside.any() else part.rows
+        start, end = clock.time.label(rows[0]), clock.time.label(rows[-1])
     elif part is not None and finding.source:
         where = _place(context.columns[finding.source], part.rows[0])
     where = ", ".join(filter(None, [where, context.component]))

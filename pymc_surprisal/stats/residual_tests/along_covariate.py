@@ -25,7 +25,7 @@ LEAST_SD_RATIO = 1.25
 # The degrees that are tried, and the share of the level that each gets.
 _DEGREES = {1: 0.2, 2: 0.45, 4: 0.25, 8: 0.1}
 _ROWS_PER_TERM = 5
-_SCORING_STEPS = 5
+_SCORING_STEPS, _MOST_LEVEL_STEPS = 5, 15
 _CLEAR_DEVIANCE = 7
 
 
@@ -149,8 +149,11 @@ def _best_degree(
 def _fit_level(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Fit a centred curve by least squares, with what lies far from it pulled in."""
     level = np.zeros(values.size)
-    for _ in range(3):
-        level += basis @ (Residuals(values - level).clipped @ basis)
+    for _ in range(_MOST_LEVEL_STEPS):
+        step = basis @ (Residuals(values - level).clipped @ basis)
+        level += step
+        if np.abs(step).max() < 0.05 * (values - level).std():
+            break
     return level
 
 

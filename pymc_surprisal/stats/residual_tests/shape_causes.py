@@ -43,7 +43,7 @@ class ShapeTests:
         apart = next((each for each in forms if each.pattern == "outliers"), None)
         if apart is not None and self._are_zeros(apart):
             apart = None
-        if of_counts := self.of_counts(residuals, apart):
+        if of_counts := self._of_counts(residuals, apart):
             return of_counts + ([apart] if apart is not None and apart.size > _GROSS else [])
         width = self._kept(shapes.width(residuals))
         if width is not None and forms:
@@ -77,7 +77,7 @@ class ShapeTests:
         was_wide = self._kept(shapes.width(Residuals(self.sample.z))) is not None
         return was_wide and self._kept(shapes.width(rest)) is None
 
-    def of_counts(self, residuals: Residuals, apart: Finding | None = None) -> list[Finding]:
+    def _of_counts(self, residuals: Residuals, apart: Finding | None) -> list[Finding]:
         """Return the width or the zeros of counts, whichever explains the other."""
         if not self.sample.is_count:
             return []

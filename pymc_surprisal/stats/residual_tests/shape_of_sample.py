@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, log_ndtr, ndtri_exp, stdtr
+from scipy.special import gammaln, log_ndtr, ndtri, ndtri_exp, stdtr
 
 from pymc_surprisal.stats.residual_tests.evidence import (
     Finding,
@@ -62,13 +62,16 @@ def outliers(residuals: Residuals) -> Shape | None:
     if not (is_apart := distances >= _NEAREST_OUTLIER).any():
         return None
     best = np.where(is_apart, gains, -np.inf).argmax()
-    count, rows = k[best], order[: k[best]]
+    # The largest of n ordinary residuals does not become an outlier by the company of gross ones.
+    from_rest = np.abs(ordered[: k[best]] - mean[best]) / np.sqrt(variance[best])
+    nearest = min(-ndtri(0.025 / n), 0.8 * np.median(from_rest))
+    count = np.flatnonzero(from_rest >= nearest)[-1] + 1
+    rows, size = order[:count], from_rest[:count].min()
     # The j-th furthest of n needs j of them that far, and the j-th test gets 1 / (j (j + 1)).
     j, df = k[:count], n - k[:count] - 1
     tail = np.log(2) + stats.t.logsf(distances[:count] * np.sqrt(df / (df + 2)), df)
     by_rest = np.min(np.log(n - j + 1) + tail.clip(min=-1e4) + np.log(j * (j + 1)))
     by_model = np.log(2 * n) + log_ndtr(-np.abs(z[order[0]]))
-    size = np.abs(ordered[count - 1] - mean[best]) / np.sqrt(variance[best])
     finding = Finding(
         "outliers",
         "apart",

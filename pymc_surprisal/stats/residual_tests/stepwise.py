@@ -71,11 +71,12 @@ def _run(
     n_patterns = len(counts) + len(shape_patterns(sample))
     entries = [_Entry(pattern, test, counts[pattern], n_patterns) for pattern, test in tests]
     shape, start = ShapeTests(sample, log_alpha, n_patterns), raw
-    if sample.expected is not None and shape.of_counts(raw):
+    before = shape.findings(raw)
+    is_dispersed = sample.is_count and any(each.pattern in ("width", "zeros") for each in before)
+    if sample.expected is not None and is_dispersed:
         # Counts that vary too much do so most where they are large. That is no second fault.
         start = with_even_spread(sample.expected, raw)
     found, rest = _stepwise(entries, start, log_alpha)
-    before = shape.findings(raw)
     after = shape.remaining(before, rest) if found else before
     if _is_heavy(after) and not sample.is_count:
         of_spread = [each for each in entries if each.pattern in ("spread", "stretch")]
@@ -147,21 +148,24 @@ def _stepwise(
 
 
 def _likeliest_cause(live: dict[_Entry, Finding], log_alpha: float) -> _Entry:
-    """Choose the strongest finding, unless a plainer one comes before it.
-
-    A curve comes before a value for each level of the same number, and before a stretch comes any
-    autocorrelation that it would leave.
-    """
-    chosen = min(live, key=lambda entry: round(live[entry].log_p, 6))
+    """Choose the strongest finding, unless a plainer one comes before it."""
+    ranked = sorted(live, key=lambda entry: round(live[entry].log_p, 6))
+    chosen = ranked[0]
+    level = next((each for each in ranked if each.pattern in ("trend", "subgroup")), None)
+    if chosen.pattern == "spread" and level is not None:
+        # Residuals that are shifted are also far from the others' centre.
+        left = chosen.run(live[level].remove())
+        chosen = level if left is None or left.log_p > live[chosen].log_p / 4 else chosen
     if live[chosen].kind in ("levels", "groups"):
-        alike = "trend" if chosen.pattern == "subgroup" else "spread", live[chosen].source, ()
-        return next(
-            (x for x in live if (x.pattern, live[x].source, live[x].parts) == alike), chosen
-        )
-    if live[chosen].kind != "shifted":
-        return chosen
-    in_time = [entry for entry in live if entry.pattern == "autocorrelation"]
-    return next(iter(_significant(in_time, live[chosen].remove(), log_alpha)), chosen)
+        # A curve along a number is plainer than a value for each of its levels.
+        pattern = "trend" if chosen.pattern == "subgroup" else "spread"
+        curves = (each for each in ranked if each.pattern == pattern and not live[each].parts)
+        return next((each for each in curves if live[each].source == live[chosen].source), chosen)
+    if live[chosen].kind == "shifted":
+        # A stretch has to be judged against any autocorrelation that it would leave.
+        in_time = [each for each in ranked if each.pattern == "autocorrelation"]
+        return next(iter(_significant(in_time, live[chosen].remove(), log_alpha)), chosen)
+    return chosen
 
 
 def _is_heavy(findings: Iterable[Finding]) -> bool:
