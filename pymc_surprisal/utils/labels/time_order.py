@@ -98,9 +98,6 @@ def as_dates(labels: pd.Index) -> pd.Index | None:
     return None
 
 
-_as_dates = as_dates
-
-
 def _ranks(labels: pd.Index) -> np.ndarray:
     """Return the place of each label in time, or -1 for a missing one."""
     dates = as_dates(labels)
