@@ -5,6 +5,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from scipy import stats
@@ -44,6 +45,21 @@ def fitted(model, draws, chains=2):
     dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items() if None not in dims}
     coords = {dim: np.array(labels) for dim, labels in model.coords.items() if labels is not None}
     return idata_from(groups, dims, coords)
+
+
+def rough_fit(bambi_model, draws, chains):
+    """Any draws at all from a Bambi model. Compiling would take far longer than these steps do."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        return bambi_model.fit(
+            draws=draws,
+            tune=draws,
+            chains=chains,
+            cores=1,
+            nuts={"max_treedepth": 3},
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
 
 
 def surprisal(idata, model, name="y", **options):

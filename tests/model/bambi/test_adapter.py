@@ -1,6 +1,6 @@
 import pandas as pd
 import pytest
-from fits import assert_close, group, predictive, surprisal
+from fits import assert_close, group, predictive, rough_fit, surprisal
 
 bambi = pytest.importorskip("bambi")
 
@@ -25,15 +25,7 @@ def test_scores_equal_bambis_own_log_likelihood(table, formulas, family):
     name = formulas[0].split()[0]
     if "(x | site)" in formulas[0]:
         model.set_alias({"Intercept": "level", "x": "slope", "1|site": "by_site"})
-    idata = model.fit(
-        draws=30,
-        tune=30,
-        chains=2,
-        cores=1,
-        random_seed=1,
-        progressbar=False,
-        compute_convergence_checks=False,
-    )
+    idata = rough_fit(model, draws=30, chains=2)
     stored = group(model.compute_log_likelihood(idata, inplace=False), "log_likelihood")[name]
     assert_close(
         surprisal(idata, model, name), predictive(stored.values.reshape(60, 60)), atol=1e-6

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from fits import assert_close, group, predictive, regression, score
+from fits import assert_close, group, predictive, regression, rough_fit, score
 from scipy import stats
 
 import pymc_surprisal as ps
 
-SHORT = {"draws": 20, "tune": 20, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 FAST = {"density": "predictive", "tail": "empirical"}
 
 
@@ -52,7 +51,7 @@ def bambi_fit():
     frame["site"] = pd.Categorical(rng.choice(list("abc"), 40))
     frame.loc["id2", "x"], frame.loc["id7", "y"] = np.nan, 12
     model = bambi.Model("y ~ x + (1 | site)", frame, dropna=True)
-    return model, model.fit(**SHORT, compute_convergence_checks=False), frame
+    return model, rough_fit(model, draws=20, chains=1), frame
 
 
 def test_bambi_rows_keep_their_index_and_columns(bambi_fit, tmp_path):
