@@ -143,6 +143,7 @@ def _best_degree(
         float(np.ptp(np.quantile(level[rows], [0.025, 0.975]))),
         lambda: residuals.with_values(residuals.z - level),
         covariate.name,
+        other=degree,
     )
 
 

@@ -105,7 +105,7 @@ class Finding:
     parts : tuple of Part
         The stretch, the groups or the outliers.
     other : float
-        A second number that some kinds need: the lag, or the expected number of zeros.
+        A second number that some kinds need: the lag, the degree or the expected zeros.
     timeline : Timeline or None
         That of a stretch.
     """

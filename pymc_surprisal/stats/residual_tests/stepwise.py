@@ -34,6 +34,7 @@ from pymc_surprisal.stats.residual_tests.shape_causes import ShapeTests, shape_p
 from pymc_surprisal.stats.residual_tests.timeline import Timeline
 
 _MOST_FINDINGS = 8
+_MOST_PLAIN_DEGREE = 4
 # Once autocorrelation has shown the model to be wrong, a stretch is tested at alpha over this.
 _AFTER_AUTOCORRELATION = 2
 
@@ -161,9 +162,11 @@ def _likeliest_cause(live: dict[_Entry, Finding], log_alpha: float) -> _Entry:
         pattern = "trend" if chosen.pattern == "subgroup" else "spread"
         curves = (each for each in ranked if each.pattern == pattern and not live[each].parts)
         return next((each for each in curves if live[each].source == live[chosen].source), chosen)
-    if live[chosen].kind == "shifted":
-        # A stretch has to be judged against any autocorrelation that it would leave.
-        in_time = [each for each in ranked if each.pattern == "autocorrelation"]
+    in_time = [each for each in ranked if each.pattern == "autocorrelation"]
+    is_wiggle = chosen.pattern == "trend" and live[chosen].other > _MOST_PLAIN_DEGREE
+    is_along_time = any(live[each].source == live[chosen].source for each in in_time)
+    if live[chosen].kind == "shifted" or (is_wiggle and is_along_time):
+        # Autocorrelation fakes both, so they are judged against any that they would leave.
         return next(iter(_significant(in_time, live[chosen].remove(), log_alpha)), chosen)
     return chosen
 
