@@ -177,7 +177,8 @@ def _standing_out(
 ) -> tuple[list[np.ndarray], bool]:
     """Return the rows of the few groups that stand out most, and whether the rest are alike."""
     compare = _compare_levels if by_level else _compare_spreads
-    rows, named = np.arange(key.codes.size), []
+    rows = np.arange(key.codes.size)
+    named: list[np.ndarray] = []
     while True:
         kept, codes = np.unique(key.codes[rows], return_inverse=True)
         if named and kept.size < 2:

@@ -139,7 +139,7 @@ def fill_ranges(
     The stream depends on the residuals too. Rare events are nearly all filling, so any pattern in
     a fixed stream would show in every data set of that size.
     """
-    rng = np.random.default_rng([rng.integers(2**32), zlib.crc32((residual > 0).tobytes())])
+    rng = np.random.default_rng([int(rng.integers(2**32)), zlib.crc32((residual > 0).tobytes())])
     filled, is_range = residual.astype(float), lower < upper
     filled[is_range] = truncnorm.ppf(rng.random(is_range.sum()), lower[is_range], upper[is_range])
     return filled

@@ -138,7 +138,7 @@ class ShapeTests:
             return False
         rows = apart.parts[0].rows
         values = self.sample.observed[rows[rows < self.sample.z.size]]
-        return np.count_nonzero(values == 0) > max(0.8 * values.size, 0.03 * self.sample.z.size)
+        return int(np.sum(values == 0)) > max(0.8 * values.size, 0.03 * self.sample.z.size)
 
     def _zeros(self, residuals: Residuals) -> Finding | None:
         if self.sample.zero_prob is None:

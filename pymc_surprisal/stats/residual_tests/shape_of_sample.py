@@ -4,6 +4,7 @@ Outliers, heavy tails and skew all trip each other's tests. Each is therefore fi
 distribution of its own, and the likelihood says which explains the residuals best.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def outliers(residuals: Residuals) -> Shape | None:
     variance = (np.cumsum(ordered[::-1] ** 2)[::-1][k] / (n - k) - mean**2).clip(min=1e-300)
     distances = np.abs(ordered[k - 1] - mean) / np.sqrt(variance)
     # The outliers' own density is flat in the log of their distance.
-    log_span = np.log(np.log(np.maximum(np.abs(ordered[0]) / np.sqrt(variance) / 3, np.e)))
+    log_span = np.log(np.log(np.maximum(np.abs(ordered[0]) / np.sqrt(variance) / 3, math.e)))
     n_high = np.cumsum(ordered[k - 1] > 0)
     choices = gammaln(n + 2) - gammaln(n - k + 1) - gammaln(n_high + 1) - gammaln(k - n_high + 1)
     own = -np.cumsum(np.log(np.abs(ordered[k - 1]) + 1e-300)) - k * log_span - choices + np.log(n)
@@ -156,7 +157,7 @@ def width(residuals: Residuals) -> Finding | None:
 
 def zeros(is_zero: np.ndarray, zero_prob: np.ndarray, residuals: Residuals) -> Finding | None:
     """Test the number of zeros against the model's, by the binomial of that mean and variance."""
-    count, expected = np.count_nonzero(is_zero), zero_prob.sum() + 1e-300
+    count, expected = int(np.count_nonzero(is_zero)), zero_prob.sum() + 1e-300
     if max(count, expected) < 3 or 1 / LEAST_ZERO_RATIO < count / expected < LEAST_ZERO_RATIO:
         return None
     p = float(np.clip(zero_prob @ zero_prob / expected, 1e-9, 1 - 1e-9))
