@@ -48,7 +48,8 @@ def fitted_rows(to_score: DataToScore, new: Observed) -> FittedRows | None:
     fitted, groups = to_score.fitted, to_score.fit.groups
     if fitted is None:
         return None
-    rv, stored = observed_names(fitted.fit.model)[new.name], groups.get("observed_data", {})
+    rv = observed_names(fitted.fit.model)[new.name]
+    stored = groups.get("observed_data", xr.Dataset())
     # Without a record, a model that was changed in place has lost them.
     if not (to_score.is_given or new.name in stored or rv.name in stored):
         return None
@@ -117,6 +118,6 @@ def flat_positions(positions: list[np.ndarray], shape: tuple[int, ...]) -> np.nd
     return np.where(is_found, flat, -1)
 
 
-def gather(values: np.ndarray, source: np.ndarray, fill: object) -> np.ndarray:
+def gather(values: np.ndarray, source: np.ndarray, fill: float) -> np.ndarray:
     """Return the values at the flat positions ``source``, and ``fill`` where those are -1."""
     return np.where(source >= 0, np.ravel(values)[source], fill)

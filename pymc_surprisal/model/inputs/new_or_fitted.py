@@ -114,7 +114,7 @@ def _on_containers(fitted: DataToScore, data: Any, coords: Any) -> DataToScore:
     changed = changed_containers(new.value_graphs, before)
     if not changed and all(_is_kept(x, before.coords[dim]) for dim, x in new.data.coords.items()):
         return fitted
-    _warn_if_responses_are_old(model, changed, [containers_of(model)[name] for name in values])
+    _warn_if_responses_are_old(model, changed, [containers_of(model)[str(x)] for x in values])
     users = [model[name] for name, each in containers_of(model).items() if each in changed]
     dims = {dim for variable in users for dim in new.value_graphs.dims(variable) if dim}
     new = replace(new, unlabelled=frozenset(dims - set(new.data.coords)))

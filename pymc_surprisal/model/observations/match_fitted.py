@@ -144,10 +144,11 @@ class _OneDraw:
         new, old = (each.describe(name) for each in self._sides)
         axes, is_resized = [], np.not_equal(new.shape, old.shape)
         for axis, dim in enumerate(new.dims):
-            labels = [each.to_score.value_graphs.coords.get(dim) for each in self._sides]
-            has_labels = all(each is not None for each in labels)
-            is_changed = is_resized[axis] or (has_labels and not are_same(*map(as_index, labels)))
-            if is_changed and (dim in self._row_dims or labels[0] is None):
+            now, then = (x.to_score.value_graphs.coords.get(dim or "") for x in self._sides)
+            has_moved = (
+                now is not None and then is not None and not are_same(as_index(now), as_index(then))
+            )
+            if (is_resized[axis] or has_moved) and (dim in self._row_dims or now is None):
                 axes.append(axis)
         return axes
 
@@ -168,7 +169,7 @@ def _have_same_priors(
         return is_same
     rv = observed_names(model)[name]
     partners = paired // np.prod(fitted_shape[1:], dtype=int)
-    own = np.indices(paired.shape, sparse=True)[0]
+    own = np.arange(len(paired)).reshape(-1, *[1] * (paired.ndim - 1))
     for container in set(ancestors([rv])).intersection(model.data_vars) - {
         *data_used_by(model, rv)
     }:

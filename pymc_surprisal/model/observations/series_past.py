@@ -115,6 +115,7 @@ def _as_other_series(observed: Observed, new: Rows, fitted: Rows, time: int) -> 
 
 def _find_start(new: Rows, fitted: Rows, time: int) -> _Start:
     labels, known = new.indexes[time], fitted.indexes[time]
+    doubt: str | None
     if not are_labelled(labels, known):
         doubt = f"have no labels that place them in time, so {_AFRESH}. {_LABEL_THEM}"
         return _Start(doubt=None if _begins_alike(new, fitted) else doubt)
