@@ -1,6 +1,6 @@
 """Evaluate a graph, or draw from a distribution, for some of its elements under many draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -71,7 +71,7 @@ class ElementSampler:
         self, rows: np.ndarray, elements: np.ndarray, programs: Sequence[Program], seed: int
     ) -> None:
         op, count, rng = op_of(self._rv), rows.shape[1], np.random.default_rng(seed)
-        draw = _normal if isinstance(op, basic.NormalRV) else op.rng_fn
+        draw: Callable[..., np.ndarray] = _normal if isinstance(op, basic.NormalRV) else op.rng_fn
         dtypes = [x.dtype for x in op.dist_params(self._rv.owner)]
         tiles = [program.at_draws(range(count), elements, lambda: None) for program in programs]
         per_tile = min(observations_per_tile(program, count) for program in programs)

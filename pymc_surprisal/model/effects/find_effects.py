@@ -86,7 +86,7 @@ def find_effects(
         kinds[unit[fits], place[fits]], elements[unit[fits], place[fits]] = kind, element[fits]
         dropped += [] if fits.all() else [claim.parameter]
     if dropped:
-        _warn_of_too_many(graph.name, np.count_nonzero(counts > MOST_EFFECTS), dropped)
+        _warn_of_too_many(graph.name, int((counts > MOST_EFFECTS).sum()), dropped)
     return [
         _effects_of(claims, pattern, np.where((kinds == pattern).all(axis=1), elements.T, -1))
         for pattern in np.unique(kinds[kinds[:, 0] >= 0], axis=0)
@@ -156,7 +156,7 @@ class _Finder:
     def _is_shared_by_all(self, layers: Layers) -> bool:
         """Spot a scalar such as a slope early, as listing its pairs takes a pass over the data."""
         is_scalar = bool(layers) and all(layer.size == 1 for layer in layers)
-        return is_scalar and self._fresh is None and np.count_nonzero(self._units.is_fitted) > 1
+        return is_scalar and self._fresh is None and int(self._units.is_fitted.sum()) > 1
 
     def _claim(self, x: Variable, drawn: np.ndarray, direct: Pairs) -> _Claim | None:
         size = drawn[..., 0].size

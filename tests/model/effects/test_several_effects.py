@@ -93,6 +93,38 @@ def test_counts_agree_with_a_sum_over_a_grid(form, family):
     assert_close(-surprisal(idata, model, density="loo", joint="code"), expected, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:joint scores each group")
+@pytest.mark.parametrize(("family", "n_effects"), [("Poisson", 3), ("Bernoulli", 4)])
+def test_three_and_four_effects_agree_with_a_sum_over_a_grid(rng, family, n_effects):
+    design = np.c_[np.ones(6), rng.normal(size=(6, n_effects - 1))]
+    y = np.array([[0, 0, 0, 0, 0, 0], [1, 0, 2, 1, 0, 4]])
+    y = y if family == "Poisson" else y.clip(max=1)
+    with pm.Model(coords={"unit": range(2), "time": range(6)}) as model:
+        mean, options = 1.5 * pm.Normal("z", shape=(2, n_effects)) @ design.T, {"observed": y}
+        if family == "Poisson":
+            pm.Poisson("y", pm.math.exp(mean), dims=("unit", "time"), **options)
+        else:
+            pm.Bernoulli("y", logit_p=mean, dims=("unit", "time"), **options)
+    axis = np.linspace(-4.5, 4.5, 71 if family == "Poisson" else 21)
+    z = np.stack(np.meshgrid(*[axis] * n_effects), axis=-1).reshape(-1, n_effects)
+    mean = 1.5 * z @ design.T
+    constant = np.exp(mean) if family == "Poisson" else np.logaddexp(0, mean)
+    terms = y @ mean.T - constant.sum(axis=1) - special.gammaln(y + 1).sum(axis=1)[:, None]
+    expected = special.logsumexp(terms + special.log_softmax(-(z**2).sum(axis=1) / 2), axis=1)
+    found = surprisal({"z": np.zeros((2, n_effects))}, model, density="loo", joint="time")
+    assert_close(-found, expected, atol=0.02)
+
+
+def test_a_subject_as_a_whole_has_intervals_and_residuals_as_a_new_one():
+    y = np.r_[REACTION[:5], REACTION[:5] - 3, REACTION[10:]]
+    model, idata, cov = slopes_model("z @ chol.T", normal, y)
+    sd = np.sqrt(np.diag(DESIGN @ cov @ DESIGN.T) + 0.49)[:5]
+    scores = score(idata, model, joint="code", interval=0.9, residuals=True, random_seed=1)
+    first = scores.isel(code=0)
+    assert_close(first["y_expected_upper"], stats.norm.ppf(0.95) * sd, rtol=0.1)
+    assert_close(first["y_residual"], y[:5] / sd, atol=0.15)
+
+
 NEW = {"code": [4, 4, 4], "day": [0.0, 2, 4]}
 NEW_COORDS = {"subject": list("abcde")}
 
