@@ -60,6 +60,12 @@ class NormalRegression:
         mean = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
         return (nu + 1) / 2 * (np.log1p(standard**2 / nu) - mean)
 
+    def mean_excesses(self, kept):
+        beta, inverse, squares = self._fit(kept)
+        leverage = np.einsum("ij,jk,ik->i", self.design, inverse, self.design)
+        precision = (kept.sum() - len(beta)) / squares
+        return ((self.y - self.design @ beta) ** 2 * precision + leverage - 1) / 2
+
 
 class PoissonRegression:
     def __init__(self, design, y, rng):
@@ -121,6 +127,12 @@ class PoissonRegression:
         own = mass[np.arange(len(mass)), self.y[~kept]].clip(1e-300)
         excess[~kept] = -np.log(own) - special.entr(mass).sum(axis=1)
         return excess
+
+    def mean_excesses(self, kept):
+        mean, sd = self.predictive(kept)
+        rate = np.exp(mean + sd**2 / 2)
+        entropy = np.log(2 * np.pi * np.e * (rate + 1 / 12)) / 2
+        return rate - self.y * mean + self._log_factorial - entropy
 
 
 def search(regression, rng, check=True):

@@ -122,14 +122,14 @@ def with_rival(package, item, response):
 
 def classic(runs):
     """Known outliers + borderline rows + other rows that the default flags."""
-    print_header("data", "outliers", "plain fit", "refit", "RLM or MinCovDet", "warns", "time")
+    print_header("data", "outliers", "plain fit", "refit", "RLM or MinCovDet", "time")
     for name, (*source, outliers, borderline) in CLASSIC.items():
         model, rival = with_rival(*source)
         done = run(model)
         flags = flagged(done.plain, model), flagged(done.clean, model), {*np.flatnonzero(rival)}
         known, unsure = set(outliers), set(borderline)
         cells = (f"{len(x & known)} + {len(x & unsure)} + {len(x - known - unsure)}" for x in flags)
-        print_row(name, str(len(outliers)), *cells, yes_or_no(done.has_warned), f"{done.time:.1f}")
+        print_row(name, str(len(outliers)), *cells, f"{done.time:.1f}")
 
 
 def simulate(kind, n, rng):
@@ -229,7 +229,7 @@ def warning(runs):
                 each = (with_wrong_likelihood if kind in WRONG else with_outliers)(kind, n, rng)
                 kept = search(each, rng)
                 lost.append(np.mean(~kept))
-                warned.append(sign_of_misfit(kept, each.excesses(kept)) is not None)
+                warned.append(sign_of_misfit(kept, each.mean_excesses(kept)) is not None)
             silent = percent((np.array(lost) >= 0.02) & ~np.array(warned)) if kind in WRONG else ""
             print_row(kind, str(n), percent(lost), percent(warned), silent)
 

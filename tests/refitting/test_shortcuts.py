@@ -44,7 +44,7 @@ def test_multinomial_rows_fall_on_the_right_side_of_the_bar(rng):
     rows = np.array([[20, 12, 8], [15, 14, 11], [12, 14, 14], [4, 10, 26]])
     exact = stats.multinomial(40, [0.5, 0.3, 0.2])
     with pm.Model() as model:
-        pm.Multinomial("y", 40, exact.p + 0 * pm.Normal("unused"), observed=rows)
+        pm.Multinomial("y", rows.sum(axis=1), exact.p + 0 * pm.Normal("unused"), observed=rows)
     scorer, _ = scorer_and_mask(model, rng)
     scores = scorer([{"unused": np.array(0.0)}] * 600, np.zeros(4, dtype=bool))
     masses = exact.pmf([[a, b, 40 - a - b] for a in range(41) for b in range(41 - a)])

@@ -82,7 +82,7 @@ def _search(
         core, plan = _core(posteriors, plan, rng, show)
     with workers.progress_bar("Putting data back") as show:
         kept = checked(posteriors, grown(posteriors, core, show))
-        excess = posteriors.excesses(kept)
+        excess = posteriors.mean_excesses(kept)
         show(1)
     excesses = {x.name: excess[span] for x, span in zip(responses, posteriors.spans, strict=True)}
     return Found(posteriors.masks(kept), excesses, plan.weakness)

@@ -10,7 +10,7 @@ _MANY = 0.25
 # One observation that is a smaller share than this says nothing about the likelihood.
 _NEGLIGIBLE = 0.02
 # In sds: about where the search cuts a small sample, and a gap beyond the cut that is clear.
-_LEAST_CUT, _CLEAR_GAP = 3.7, 1.0
+_LEAST_CUT, _CLEAR_GAP = 3.7, 1.5
 _ENOUGH_FOR_QUARTILES = 8
 _LARGEST_EXCESS = 1e6
 
@@ -18,7 +18,7 @@ _LARGEST_EXCESS = 1e6
 def sign_of_misfit(kept: np.ndarray, excess: np.ndarray) -> str | None:
     """Say why the likelihood is suspect, if it is. Both arrays have an entry for each observation.
 
-    ``excess`` is the surprisal less the entropy, given the other kept observations.
+    ``excess`` is the surprisal less the entropy, averaged over the draws given the kept ones.
     """
     n_left_out = np.count_nonzero(~kept)
     share = n_left_out / len(kept)

@@ -82,15 +82,25 @@ class SampledPosteriors:
 
     def excesses(self, kept: np.ndarray) -> np.ndarray:
         if (key := kept.tobytes()) not in self._excesses:
-            with _quietly():
-                by_variable = [
-                    each.surprisal - each.entropy
-                    if isinstance(each, RoughScores)
-                    else self._score(each, "loo", standardize=True).surprisal
-                    for each in self._read(self._draws(kept, _ROUGH_DRAWS)[-_ROUGH_DRAWS:], kept)
-                ]
-            self._excesses[key] = self._end_to_end(by_variable)
+            self._excesses[key] = self._standardized(kept, "loo")
         return self._excesses[key]
+
+    def mean_excesses(self, kept: np.ndarray) -> np.ndarray:
+        """Return each observation's excess, averaged over the draws.
+
+        A vague posterior does not shrink these, as it does the predictive ones of a far cluster.
+        """
+        return self._standardized(kept, "mean_log")
+
+    def _standardized(self, kept: np.ndarray, density: Density) -> np.ndarray:
+        with _quietly():
+            by_variable = [
+                each.surprisal - each.entropy
+                if isinstance(each, RoughScores)
+                else self._score(each, density, standardize=True).surprisal
+                for each in self._read(self._draws(kept, _ROUGH_DRAWS)[-_ROUGH_DRAWS:], kept)
+            ]
+        return self._end_to_end(by_variable)
 
     def entropies(self) -> np.ndarray:
         """Return each observation's expected surprisal, given all the data."""
