@@ -237,7 +237,7 @@ def fit(request):
             tune=100,
             chains=1,
             cores=1,
-            nuts={"max_treedepth": 3},
+            nuts={"max_treedepth": 2},
             random_seed=1,
             progressbar=False,
             compute_convergence_checks=False,
