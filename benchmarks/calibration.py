@@ -81,7 +81,8 @@ CASES = {
     "negative binomial": scored_as(stats.nbinom(20, 0.5), stats.poisson(20).logpmf),
 }
 CLEAN = list(CASES)
-CASES["Normal, fitted"] = scored_as(stats.norm(), fitted_normal)
+BOTH_SIDES = "Normal, fitted, on both sides"
+CASES["Normal, fitted"] = CASES[BOTH_SIDES] = scored_as(stats.norm(), fitted_normal)
 
 
 def draw(table, name, n, runs):
@@ -140,6 +141,7 @@ def default_power(runs):
     plans = [(name, share, (6, 9)) for name in names for share in (0.02, 0.05, 0.2)]
     plans += [("Normal", 0.05, (4, 20)), ("Normal", 0.05, (4, 8))]
     plans += [("Normal, fitted", share, (6, 9)) for share in (0.02, 0.05, 0.1, 0.2)]
+    plans += [(BOTH_SIDES, share, (6, 9)) for share in (0.1, 0.2)]
     print_header("data", "outliers", "at (sd)", *(f"n = {n:,}" for n in LEARNED_SIZES))
     for name, share, sds in plans:
         cells = []
@@ -242,6 +244,8 @@ def with_outliers(name, amount, sds, n, runs, rounding=np.floor):
     # Positions matter where the variances differ.
     rows, columns = np.arange(len(y))[:, None], rng.random(y.shape).argsort(axis=1)[:, :planted]
     outliers = mean + sd * rng.uniform(*sds, columns.shape)
+    if name == BOTH_SIDES:
+        outliers[:, ::2] *= -1
     y[rows, columns] = rounding(outliers) if name in RATES else outliers
     return y, (rows, columns)
 

@@ -40,6 +40,9 @@ _ORDINARY_NATS = 5.0
 # as that of t(2), such a jump has the probability r ** -k, whose log must be below -_GAP_EVIDENCE.
 # The values beyond must lie some nats out, or the edge of a skewed pile would count as a gap.
 _GAP_RATIO, _GAP_EVIDENCE, _GAP_NATS = 1.2, 9.0, 2.0
+# A fifth of the data at 6 sd inflate a fitted scale until they are nearer than that. So a nearer
+# gap counts too, if it is wider.
+_NEAR_GAP_RATIO, _NEAR_GAP_NATS = 1.6, 1.0
 # A fit to one or two of a few tied values would make all the others outliers.
 _FEWEST_DISTINCT = 3
 # Fewer rare events than this say too little of their own tail.
@@ -218,10 +221,11 @@ def _count_near(sample: Sample, kept: int) -> int:
 def _count_below_gap(sample: Sample, median: float, start: int, stop: int) -> int:
     """Return the position of the first value after a gap, from ``start`` on, or else ``stop``."""
     ordered = sample.ordered
-    at = np.arange(max(start, 2, _count_up_to(sample, median + _GAP_NATS)), stop)
+    at = np.arange(max(start, 2, _count_up_to(sample, median + _NEAR_GAP_NATS)), stop)
+    least = np.where(ordered[at] - median > _GAP_NATS, _GAP_RATIO, _NEAR_GAP_RATIO)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = (ordered[at] - median) / (ordered[at - 1] - median)
-        at = at[(ratio > _GAP_RATIO) & ((sample.n - at) * np.log(ratio) > _GAP_EVIDENCE)]
+        at = at[(ratio > least) & ((sample.n - at) * np.log(ratio) > _GAP_EVIDENCE)]
     # Rounded data have a gap after each run of ties.
     follows_ties = ordered[at - 1] - ordered[at - 2] <= sample.tolerance(ordered[at - 1])
     has_many_beyond = sample.n - at > _CONTAMINATED * sample.total

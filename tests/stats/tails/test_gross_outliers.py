@@ -50,6 +50,16 @@ def test_so_are_those_that_have_inflated_the_fitted_scale(rng, n, share):
     assert scored(y, stats.norm(y.mean(), y.std()).logpdf)["y_anomaly"][:count].all()
 
 
+@pytest.mark.parametrize("share", [0.15, 0.2])
+@pytest.mark.parametrize("n", [200, 5_000])
+def test_even_a_fifth_of_the_data_if_they_lie_on_both_sides(rng, n, share):
+    y, count = with_outliers(rng, stats.norm(), n, share)
+    y[:count:2] *= -1
+    flags = scored(y, stats.norm(y.mean(), y.std()).logpdf)["y_anomaly"]
+    assert flags[:count].all()
+    assert flags[count:].mean() < 0.025
+
+
 @pytest.mark.parametrize("dist", [stats.norm(), stats.t(4), stats.t(2), stats.lognorm(1)])
 def test_clean_data_keep_the_probabilities_of_the_gpd(rng, dist):
     for y in dist.rvs((5, 2_000), random_state=rng):
