@@ -175,6 +175,12 @@ def test_a_few_weeks_of_it_keep_their_band():
     assert_array_equal(points(ax, "expected")[1], scores["y_expected"].sel(weeks))
 
 
+def test_so_do_three_weeks_of_daily_cycles():
+    data = cases.planted(date=pd.date_range("2020", periods=21 * 24, freq="h"))
+    scores = cases.expecting(data, 20 * np.sin(np.pi * data["date"].dt.hour / 12))
+    assert_array_equal(points(ps.plot_anomalies(scores), "expected")[1], scores["y_expected"])
+
+
 def test_without_flags_the_most_surprising_get_the_intervals():
     ax = ps.plot_anomalies(ps.rescore(cases.weekly(), alpha=1e-12))
     assert "90% interval of the 5 most surprising" in legend(ax)

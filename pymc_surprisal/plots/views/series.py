@@ -38,8 +38,8 @@ _FEWEST_BARS_OVER, _MOST_BARS_OVER = 5, 100
 # A line helps a series with weekends off, but buries events that come at irregular times.
 _LONGEST_GAP = 10
 # How far up and down a band may go, in heights of the plot, before its strokes merge. A strong
-# weekly pattern gets there in half a year. A faint line through the data can be busier.
-_BUSIEST_BAND, _BUSIEST_LINE = 25, 120
+# weekly pattern gets there in a year. A faint line through the data can be busier.
+_BUSIEST_BAND, _BUSIEST_LINE = 50, 120
 # The share of the observations over which the limits of small counts are smoothed.
 _STEP_WINDOW = 0.04
 
