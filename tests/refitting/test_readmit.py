@@ -45,7 +45,7 @@ def test_an_outlier_in_the_core_leaves_without_its_neighbours():
 
 def test_of_two_answers_that_leave_out_as_many_the_plain_scores_choose():
     cells = Cells(3, [0])
-    cells.y[:3] = [5.0, -0.6, 1.2]
+    cells.y[:3] = [6.0, 0.0, 2.7]
     assert left_out(cells, [1]) == [[1], [0]]
 
 
