@@ -66,7 +66,8 @@ class Mixture:
         if own is None:
             return log_density, -log_density
         # Averaged like this, it integrates to the mean of the draws' own entropies.
-        return log_density, np.where(tile > 0, tile * own, 0).sum(axis=1) / tile.sum(axis=1)
+        shares = np.exp(tile - log_density[:, None])
+        return log_density, np.where(shares > 0, shares * own, 0).sum(axis=1)
 
 
 class SignedMixture(Mixture):

@@ -236,7 +236,7 @@ def _component(
     joint = rows.along(rows.whitening[:, :, number], observed)
     slices = joint.normalised()
     weights = weights + joint.top - slices.top
-    weights -= log_sum_rows(weights.copy())[:, None]
+    weights -= log_sum_rows(weights)[:, None]
     shares = np.exp(weights)
     centre, spread = (shares * slices.centre).sum(axis=1), 1 / (shares * np.exp(slices.top)).sum(1)
     start = centre[:, None] + spread[:, None] * LADDER
