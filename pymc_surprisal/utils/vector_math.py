@@ -38,7 +38,7 @@ _ATANH_SERIES = tuple(2 / power for power in range(21, 1, -2))
 
 def compiled(function: Callable[..., Any], fastmath: Any = False) -> Callable[..., Any]:
     """Return a loop that Numba compiles at its first call, and that runs without the GIL."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     loop = numba.njit(fastmath=fastmath, **options)(function)
     # Numba raises this where it finds no folder to write to. Each process then compiles anew.
     with suppress(RuntimeError):
@@ -117,7 +117,8 @@ def _log(x: float, correction: float) -> float:
     series = 0.0
     for coefficient in _ATANH_SERIES:
         series = (series + coefficient) * (s * s)
-    result = k * _LOG2_HIGH + (excess - (s * (excess - series) - (k * _LOG2_LOW + correction)))
+    small = k * _LOG2_LOW + correction
+    result: float = k * _LOG2_HIGH + (excess - (s * (excess - series) - small))
     result = result if x < np.inf else x
     return result if x > 0 else (-np.inf if x == 0 else np.nan)
 
