@@ -205,11 +205,12 @@ WRONG = {
 
 
 def with_outliers(kind, n, rng):
-    """A Normal regression with a cluster, or with 10% of its points 6 to 12 sd off the line."""
+    """A regression with a cluster, or with 10% of its points off the line."""
     if kind.endswith("cluster"):
         return simulate(kind, n, rng)[0]
     x, errors = rng.normal(size=(2, n))
-    errors[: n // 10] += rng.choice([-1, 1], n // 10) * rng.uniform(6, 12, n // 10)
+    scattered = rng.choice([-1, 1], n // 10) * rng.uniform(6, 12, n // 10)
+    errors[: n // 10] += scattered if kind.endswith("scattered") else 6
     return NormalRegression(np.column_stack([np.ones(n), x]), x + errors, rng)
 
 
@@ -222,7 +223,8 @@ def with_wrong_likelihood(kind, n, rng):
 def warning(runs):
     """The share of points left out, of samples that warn, and of those that lose 2% in silence."""
     print_header("data", "n", "left out", "warns", "loses 2% in silence")
-    for kind in (*WRONG, "Normal, cluster", "Normal, scattered", "Poisson(20), low cluster"):
+    right = ["Normal, cluster", "Normal, scattered", "Normal, shifted", "Poisson(20), low cluster"]
+    for kind in (*WRONG, *right):
         for n in (50, 100, 300):
             rng, lost, warned = generator("warning", kind, n), [], []
             for _ in range(runs // 2):

@@ -42,6 +42,11 @@ def test_outliers_are_no_sign_of_it(outliers):
     assert sign_of_misfit(*cut(np.r_[quantiles(stats.norm, 100), outliers])) is None
 
 
+def test_a_tail_is_no_cluster_for_a_chance_heap_in_it():
+    epilepsy = [3.9, 4.4, 5.5, 6.5, 6.5, 6.6, 6.6, 6.8, 8.0, 10.3, 17.4, 33.4]
+    assert "no clear gap" in sign_of_misfit(*cut(np.r_[quantiles(stats.norm, 47), epilepsy]))
+
+
 def test_many_are_a_sign_however_far_out():
     assert "a quarter" in sign_of_misfit(*cut(np.r_[quantiles(stats.norm, 70), np.full(30, 20)]))
 

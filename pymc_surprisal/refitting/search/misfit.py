@@ -10,8 +10,10 @@ _MANY = 0.25
 # One observation that is a smaller share than this says nothing about the likelihood.
 _NEGLIGIBLE = 0.02
 # In sds: about where the search cuts a small sample, and a gap beyond the cut that is clear.
-_LEAST_CUT, _CLEAR_GAP = 3.7, 1.5
-_ENOUGH_FOR_QUARTILES = 8
+_LEAST_CUT, _CLEAR_GAP = 3.7, 2.0
+# A cluster's distances beyond the cut have a mean of so many times their sd, at least. Fewer of
+# them need more, by this standard error.
+_LEAST_TIGHTNESS, _TIGHTNESS_BY_CHANCE, _SMALLEST_CLUSTER = 1.5, 3.0, 4
 _LARGEST_EXCESS = 1e6
 
 
@@ -33,7 +35,14 @@ def sign_of_misfit(kept: np.ndarray, excess: np.ndarray) -> str | None:
 
 
 def _stand_apart(sds: np.ndarray, cut: float) -> bool:
-    """Say whether nearly all lie well beyond the cut, or most lie closer together than to it."""
-    nearest, lower, upper = np.quantile(sds, [0.1, 0.25, 0.75])
-    is_cluster = len(sds) >= _ENOUGH_FOR_QUARTILES and lower - cut > upper - lower
-    return bool(nearest - cut > _CLEAR_GAP or is_cluster)
+    """Say whether nearly all lie well beyond the cut, or they lie closer together than to it.
+
+    On the log scale, a power tail's distances beyond a cut are exponential: their mean is their sd.
+    """
+    if np.quantile(sds, 0.1) - cut > _CLEAR_GAP:
+        return True
+    if len(sds) < _SMALLEST_CLUSTER:
+        return False
+    beyond = np.log(sds.clip(min=1) / cut)
+    least = max(_LEAST_TIGHTNESS, 1 + _TIGHTNESS_BY_CHANCE / np.sqrt(len(sds)))
+    return bool(beyond.mean() > least * beyond.std(ddof=1))
