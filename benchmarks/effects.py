@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_surprisal as ps
 
 SPREAD, OUT, DRAWS, BATCH = 0.5, 5, 1_000, 50
-# The law of a group's total, from its size and its effect.
+# The distribution of a group's total, from its size and its effect.
 FAMILIES = {
     "Normal": lambda size, effect: stats.norm(effect, size**-0.5),
     "binomial": lambda size, effect: stats.binom(3 * size, special.expit(effect - 1)),
@@ -33,9 +33,9 @@ class Groups:
         if planted:
             effects[0] = OUT * SPREAD * rng.choice([-1, 1])
         self.y = FAMILIES[family](self.sizes, effects).rvs(random_state=rng)
-        self._law = FAMILIES[family](self.sizes[:, None], EFFECTS)
+        self._dist = FAMILIES[family](self.sizes[:, None], EFFECTS)
         self._is_discrete = family != "Normal"
-        density = self._law.pmf if self._is_discrete else self._law.pdf
+        density = self._dist.pmf if self._is_discrete else self._dist.pdf
         self._likelihood = density(self.y[:, None]) + 1e-100
         self._log_evidence = np.log(POPULATION @ self._likelihood.T)
 
@@ -54,7 +54,7 @@ class Groups:
     def refit_prob(self):
         """The two-sided mid-p of the first group's total, under the fit to all the others."""
         population = special.softmax(LOG_PRIOR + self._log_evidence[:, 1:].sum(axis=1)) @ POPULATION
-        below = self._law.cdf(self.y[:, None])[0] - self._is_discrete * self._likelihood[0] / 2
+        below = self._dist.cdf(self.y[:, None])[0] - self._is_discrete * self._likelihood[0] / 2
         return 2 * min(population @ below, population @ (1 - below))
 
 
