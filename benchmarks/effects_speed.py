@@ -91,7 +91,7 @@ def bym(n_draws):
 
 def keys(n_draws):
     """`joint` by keys: half of the rows in one group and the rest alone, over groups of two."""
-    print_header("rows", "uneven, s", "pairs, s", "ratio")
+    print_header("rows", "uneven, s", "pairs, s", "ratio", 'pairs with `"assumed"`, s', "ratio")
     for n in (1_000, 4_000, 16_000):
         rng, rows = generator("keys", n), np.arange(n)
         with pm.Model() as model:
@@ -99,10 +99,13 @@ def keys(n_draws):
         mu, log_sigma = rng.normal(0, n**-0.5, (2, n_draws))
         draws = posterior(mu=mu, sigma=np.exp(log_sigma))
         score(draws.isel(draw=slice(200)), model, joint=rows // 2)
-        uneven, pairs = (
-            seconds(score, draws, model, joint=key)[0] for key in (rows.clip(n // 2), rows // 2)
+        plans = (rows.clip(n // 2), "auto"), (rows // 2, "auto"), (rows // 2, "assumed")
+        uneven, *pairs = (
+            min(seconds(score, draws, model, joint=key, tail=tail)[0] for _ in range(2))
+            for key, tail in plans
         )
-        print_row(f"{n:,}", f"{uneven:.2f}", f"{pairs:.2f}", f"{uneven / pairs:.1f}")
+        cells = (cell for each in pairs for cell in (f"{each:.2f}", f"{uneven / each:.1f}"))
+        print_row(f"{n:,}", f"{uneven:.2f}", *cells)
 
 
 if __name__ == "__main__":
