@@ -5,12 +5,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_surprisal import compat
 from pymc_surprisal.messages import RefitWarning, warn
 from pymc_surprisal.model.bambi import adapter as bambi
+from pymc_surprisal.model.bambi.kept_rows import scaled_to
 from pymc_surprisal.model.inputs.read_idata import FittedModel
 from pymc_surprisal.model.variables.left_out import with_note
 from pymc_surprisal.refitting.first_fit import Start
@@ -32,15 +34,14 @@ def sampled_again(
     terms: list[str],
 ) -> tuple[Any, Groups]:
     """Return the sampler's result, and the refit's groups, with the log-likelihood of ``terms``."""
-    # The model that is scored lacks the weights of a Bambi model.
-    model = fit.model if fit.bambi_model is None else bambi.pymc_model_of(fit.bambi_model)
-    own = responses if model is fit.model else list(read_responses(model, {}).values())
-    masked = masked_model(model, own, masks).model
+    sampled = _to_sample(fit, masks)
+    own = responses if sampled is fit else list(read_responses(sampled.model, {}).values())
+    masked = masked_model(sampled.model, own, masks).model
     added = _data_groups(fit) | {"left_out": left_out_group(responses, masks)}
     offsets = _unwanted_offsets(fit, options)
     if fit.bambi_model is not None:  # The log-likelihood needs them.
         options = {**options, "omit_offsets": False}
-    result = sample_masked(fit, masked, starts, options)
+    result = sample_masked(sampled, masked, starts, options)
     groups = compat.groups_of(result) | added
     if terms:
         with sparing_the_draws("The log_likelihood could not be computed"):
@@ -50,6 +51,15 @@ def sampled_again(
     data = [each.labels.data.rename(each.name) for each in responses]
     posterior = groups["posterior"].drop_vars(offsets, errors="ignore")
     return result, groups | {"posterior": with_note(posterior, groups["left_out"], data)}
+
+
+def _to_sample(fit: FittedModel, masks: Masks) -> FittedModel:
+    """Give a Bambi model its weights, which scoring drops, and the kept rows' default priors."""
+    if (model := fit.bambi_model) is None:
+        return fit
+    for mask in filter(np.any, masks.values()):  # There is one response.
+        model = scaled_to(model, ~mask.reshape(len(mask), -1).all(axis=1))
+    return replace(fit, model=bambi.pymc_model_of(model), bambi_model=model)
 
 
 def packed_like(original: Any, groups: Groups) -> Any:

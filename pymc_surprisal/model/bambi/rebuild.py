@@ -30,7 +30,7 @@ def on_frame(model: Any, frame: Any) -> tuple[Any, pd.DataFrame]:
     response = _response(bambi.response_of(model), rows)
     parts = model.backend.distributional_components
     predictors = {name: _predictor(part, rows, model.backend.model) for name, part in parts.items()}
-    rebuilt = _altered(
+    rebuilt = altered(
         model,
         center_predictors=False,
         response_term=response,
@@ -66,7 +66,7 @@ def _complete_rows(frame: Any, columns: list[str], dropna: bool) -> pd.DataFrame
     return complete
 
 
-def _altered(original: Any, **changes: Any) -> Any:
+def altered(original: Any, **changes: Any) -> Any:
     """Return a shallow copy with other attributes, even where those are read-only properties."""
     altered, kind = copy.copy(original), type(original)
     altered.__class__ = type(kind.__name__, (kind,), dict.fromkeys(changes))
@@ -82,21 +82,21 @@ class _Rows(np.ndarray):
 
 
 def _response(response: Any, rows: NewRows) -> Any:
-    data = _altered(response, term=_altered(response.term, data=rows.values(response.term))).data
+    data = altered(response, term=altered(response.term, data=rows.values(response.term))).data
     data = data[:, 0] if response.is_weighted else data
-    return _altered(response, data=data.view(_Rows) if len(data) == 1 else data, is_weighted=False)
+    return altered(response, data=data.view(_Rows) if len(data) == 1 else data, is_weighted=False)
 
 
 def _predictor(part: Any, rows: NewRows, fitted_model: Any) -> Any:
     predictor, is_centred = part.component, part.design_matrix_without_intercept is not None
     offsets = {
-        name: _altered(term, data=rows.values(term.term))
+        name: altered(term, data=rows.values(term.term))
         for name, term in predictor.offset_terms.items()
     }
     for name, term in predictor.hsgp_terms.items():
         offsets[name] = _Smooth(term, rows.values(term.term), fitted_model)
     common, grouped = predictor.common_terms.items(), predictor.group_specific_terms.items()
-    return _altered(
+    return altered(
         predictor,
         common_terms={name: _common(term, rows, is_centred) for name, term in common},
         group_specific_terms={name: _grouped(term, rows) for name, term in grouped},
@@ -107,7 +107,7 @@ def _predictor(part: Any, rows: NewRows, fitted_model: Any) -> Any:
 
 def _common(term: Any, rows: NewRows, is_centred: bool) -> Any:
     data = rows.values(term.term).reshape(rows.count, *term.data.shape[1:])
-    return _altered(term, data=data - term.data.mean(axis=0) if is_centred else data)
+    return altered(term, data=data - term.data.mean(axis=0) if is_centred else data)
 
 
 def _grouped(term: Any, rows: NewRows) -> Any:
@@ -119,7 +119,7 @@ def _grouped(term: Any, rows: NewRows) -> Any:
     by_row = (predictor.reshape(rows.count, 1, -1), index, np.arange(rows.count + 1))
     shape = (rows.count, len(groups) * predictor[0].size)
     data = sparse.bsr_matrix(by_row, shape=shape).tocsr()
-    return _altered(term, groups=groups, group_index=index, predictor=predictor, data=data)
+    return altered(term, groups=groups, group_index=index, predictor=predictor, data=data)
 
 
 @dataclass(frozen=True)
