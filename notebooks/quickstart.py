@@ -17,7 +17,8 @@ with pm.Model(coords={"date": prices["date"][1:]}) as model:
     # One process, so that this script needs no `__main__` guard on macOS and Windows.
     idata = pm.sample(chains=4, cores=1, random_seed=1)
 
-scores = ps.score(idata, model, interval=0.9)
+scores = ps.score(idata, model, interval=0.9, residuals=True)
 columns = ["date", "observed", "expected", "direction", "surprisal", "tail_prob", "anomaly"]
 print(ps.summary(scores, top=3)[columns].to_string())
 ps.plot_anomalies(scores).figure.savefig("quickstart.png", dpi=120)
+print(*ps.patterns(scores).loc[0, ["detail", "advice"]], sep="\n")
