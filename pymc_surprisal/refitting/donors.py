@@ -46,6 +46,24 @@ def with_donors(
     return graph
 
 
+def with_donors_before_split(
+    part: Variable, used: Variable, example: Mapping[Variable, np.ndarray]
+) -> Variable:
+    """Return the observed or the imputed part of a variable, reading only the ``used`` entries.
+
+    PyMC makes each part by indexing parameters that it has computed for all the entries.
+    """
+    parameters = list(part.owner.inputs)
+    for position, parameter in enumerate(parameters):
+        node = parameter.owner
+        if node is not None and compat.advanced_indices(node, {}) is not None:
+            whole = with_donors(node.inputs[0], used, example)
+            parameters[position] = node.clone_with_new_inputs(
+                [whole, *node.inputs[1:]], strict=False
+            ).outputs[0]
+    return part.owner.clone_with_new_inputs(parameters, strict=False).outputs[part.index]
+
+
 def _donors(kept: Variable, shape: Sequence[int]) -> list[Variable]:
     """Return an index for each axis: an entry's own if it is kept, or else the first kept one's."""
     first = pt.argmax(kept)

@@ -13,11 +13,13 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_surprisal.graph.dry_run import run_dry
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
 from pymc_surprisal.model.likelihood.parameter_checks import with_pointwise_checks
+from pymc_surprisal.model.likelihood.pointwise import Pointwise, pointwise_density
 from pymc_surprisal.model.likelihood.timeseries import filters_gaps
 from pymc_surprisal.model.variables.extras_ops import is_from_extras
 from pymc_surprisal.model.variables.left_out import imputed_name
+from pymc_surprisal.model.variables.observed import Observed
 from pymc_surprisal.model.variables.value_graph import shape_of
-from pymc_surprisal.refitting.donors import with_donors
+from pymc_surprisal.refitting.donors import with_donors, with_donors_before_split
 from pymc_surprisal.refitting.responses import Response
 
 _ANY_INTEGER = 2**52
@@ -49,7 +51,7 @@ def term_of(
     kept = pytensor.shared(mask, shape=mask.shape) if changeable else pt.constant(mask)
     if (vector := response.vector) is not None:
         mean = pt.broadcast_to(vector.mean, mask.shape)
-        vector = replace(vector, mean=with_donors(mean, kept, _inputs_at(mean, example)))
+        vector = replace(vector, mean=with_donors(mean, kept, inputs_at(mean, example)))
         joint = vector.restricted(kept).joint()
         return Term(pm.logp(joint, response.observed.completed[kept.nonzero()]), kept)
     if filters_gaps(response.distribution):
@@ -74,17 +76,26 @@ def free_stand_in(response: Response, like: np.ndarray) -> Variable:
 
 def _independent(response: Response, kept: Variable, example: Mapping[str, np.ndarray]) -> Term:
     """Sum the kept terms. The others have no say, not by their parameter checks either."""
-    density, observed = response.pointwise, response.observed
-    [logp] = substitute([density.logp], {density.value: observed.completed})
-    inputs = _inputs_at(logp, example)
-    logp = with_pointwise_checks(logp, density.value, run_dry([logp], inputs, inputs), -np.inf)
-    # Where PyMC has not split the gaps off, their imputed values get their density here.
-    counted = kept if observed.kept is None else kept & density.present
-    total = pt.switch(counted, with_donors(logp, counted, inputs), 0).sum()
+    observed = response.observed
+    logp = terms = _checked(response.pointwise, observed, example)
+    counted = kept  # Where PyMC has not split the gaps off, their imputed values count here.
+    if observed.kept is not None:
+        counted = kept & response.present
+        rv = with_donors_before_split(observed.rv, counted, inputs_at(observed.rv, example))
+        terms = _checked(pointwise_density(replace(observed, rv=rv), ()), observed, example)
+    total = pt.switch(counted, with_donors(terms, counted, inputs_at(terms, example)), 0).sum()
     return Term(total, kept, pointwise=logp)
 
 
-def _inputs_at(graph: Variable, example: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+def _checked(density: Pointwise, observed: Observed, example: Mapping[str, np.ndarray]) -> Variable:
+    """Return the log-density of the data, in which a failed check affects only its own term."""
+    [logp] = substitute([density.logp], {density.value: observed.completed})
+    inputs = inputs_at(logp, example)
+    return with_pointwise_checks(logp, density.value, run_dry([logp], inputs, inputs), -np.inf)
+
+
+def inputs_at(graph: Variable, example: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+    """Give each input of a graph the value of its name."""
     return {x: example[x.name] for x in explicit_graph_inputs(graph)}
 
 

@@ -11,20 +11,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.graph.rewrite import as_plain, has_dims, rewritten, substitute
-from pymc_surprisal.model.variables.value_graph import without_minibatches
-from pymc_surprisal.refitting.masked_logp import Term, free_stand_in, term_of
+from pymc_surprisal.model.variables.value_graph import ValueGraphs, without_minibatches
+from pymc_surprisal.refitting.donors import with_donors_before_split
+from pymc_surprisal.refitting.masked_logp import Term, free_stand_in, inputs_at, term_of
 from pymc_surprisal.refitting.responses import Masks, Response
 
 
 class _Gaps(NamedTuple):
     stand_in: Variable
-    start: np.ndarray
+    start: np.ndarray | None
 
 
 class _Model(pm.Model):
@@ -52,6 +54,9 @@ def masked_model(
     start = make_initial_point_fn(model=model, return_transformed=False)(0) if changed else {}
     gaps = _imputed_jointly(model, changed, start)
     copy = _copied(model, [each.rv for each in changed], gaps)
+    for response in changed:
+        if response.observed.kept is not None:
+            copy = _imputing_from_gaps_alone(copy, response, start)
     terms = {each.name: term_of(each, masks[each.name], start, changeable) for each in changed}
     for response in changed:
         _add_term(copy, response, terms[response.name])
@@ -71,6 +76,16 @@ def _imputed_jointly(
     split = {x.rv.owner: x for x in responses if isinstance(x.rv.owner.op, PartialObservedRV)}
     gaps = {rv: split[rv.owner] for rv in model.free_RVs if rv.owner in split}
     return {rv: _Gaps(free_stand_in(x, start[rv.name]), start[rv.name]) for rv, x in gaps.items()}
+
+
+def _imputing_from_gaps_alone(
+    model: pm.Model, response: Response, start: Mapping[str, np.ndarray]
+) -> pm.Model:
+    """Copy the model, so that the density of the imputed values reads no left-out predictor."""
+    old = model[f"{response.name}_unobserved"]
+    rv, gaps = ValueGraphs(model).distribution(old), pt.constant(~response.present)
+    new = attached(with_donors_before_split(rv, gaps, inputs_at(rv, start)), model)
+    return _copied(model, [], {old: _Gaps(new, model.rvs_to_initial_values[old])})
 
 
 def _copied(

@@ -137,8 +137,11 @@ LIKELIHOODS = {
 }
 
 
-def built(kind, x, rows, predictor=lambda b, x: b * x):
+def built(kind, x, rows, predictor=lambda b, x: b * x, gap=None):
     data, distribution, parameters = LIKELIHOODS[kind]
+    if gap is not None:
+        data = np.ma.masked_array(data, copy=True)
+        data[gap] = np.ma.masked
     with pm.Model() as model:
         eta = pt.specify_shape(predictor(pm.Normal("b"), x[rows]), data[rows].shape[:1])
         distribution("y", **parameters(eta), observed=data[rows])
@@ -147,8 +150,9 @@ def built(kind, x, rows, predictor=lambda b, x: b * x):
 
 def density_and_gradient(model):
     graphs, mode = [model.logp(), model.dlogp()], Mode("py", "minimum_compile")
+    point = {x.name: np.ones([1] * x.ndim, x.dtype) for x in model.value_vars} | {"b": 0.3}
     with np.errstate(all="ignore"):
-        logp, gradient = model.compile_fn(graphs, inputs=model.value_vars, mode=mode)({"b": 0.3})
+        logp, gradient = model.compile_fn(graphs, inputs=model.value_vars, mode=mode)(point)
     return [logp, *gradient]
 
 
@@ -164,6 +168,14 @@ def assert_no_say(build, changeable=False):
 @pytest.mark.parametrize("kind", LIKELIHOODS)
 def test_each_likelihood(kind):
     assert_no_say(lambda rows: built(kind, X, rows))
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize(
+    "kind", [kind for kind, (data, *_) in LIKELIHOODS.items() if data.ndim == 1]
+)
+def test_each_likelihood_beside_an_imputed_value(kind):
+    assert_no_say(lambda rows: built(kind, X, rows, gap=2))
 
 
 @pytest.mark.parametrize("changeable", [False, True], ids=["in the refit", "in the search"])
