@@ -10,8 +10,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, io_toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.sparse import math as sparse
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Alloc, ARange, ExtractDiag, Join, MakeVector, Nonzero, Split
+from pytensor.tensor.blas import BatchedDot
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat, Unique
@@ -20,6 +22,9 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.run_node import run_node, run_node_strictly
+
+PRODUCTS = Dot | BatchedDot | sparse.Dot | sparse.StructuredDot
+"""The operations that multiply matrices."""
 
 
 @dataclass
@@ -123,8 +128,8 @@ def _record_doubts(node: Apply, dry_run: DryRun) -> None:
 
 
 _SHAPE_FOLLOWS_SHAPES = (
-    Elemwise | DimShuffle | CAReduce | Dot | Blockwise | Join | MakeVector | CheckAndRaise | CumOp
-)
+    Elemwise | DimShuffle | CAReduce | Blockwise | Join | MakeVector | CheckAndRaise | CumOp
+) | PRODUCTS
 _USES_INDICES = (*compat.INDEXING_OPS, *compat.SETTING_OPS)
 _ARRANGES_FIRST_INPUT = (*_USES_INDICES, Alloc, Reshape, Repeat, Split, SpecifyShape, ExtractDiag)
 

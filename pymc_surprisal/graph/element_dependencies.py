@@ -18,13 +18,17 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.run_node import run_node
-from pymc_surprisal.graph.tiles.rules import MOVES_ELEMENTS, is_indexing_by_integer_arrays
+from pymc_surprisal.graph.scattered import is_sparse_product, padded_rows, written_from
+from pymc_surprisal.graph.tiles.rules import (
+    MOVES_ELEMENTS,
+    is_dense_product,
+    is_indexing_by_integer_arrays,
+)
 
 Layers = list[np.ndarray]
 
@@ -75,7 +79,9 @@ def _through(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
     if isinstance(op, CAReduce):
         axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
         return [each for layer in inputs[0] for each in _reduced(layer, axes)]
-    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+    if is_sparse_product(node, dry_run):
+        return _sparse_product(dry_run, node, inputs[1])
+    if is_dense_product(node):
         return _product(dry_run, node, inputs)
     if isinstance(op, Blockwise):
         return _blockwise(result, inputs)
@@ -88,6 +94,8 @@ def _through(dry_run: DryRun, result: Variable, inputs: list[Layers]) -> Layers:
         ]
     if not inputs[0] and is_indexing_by_integer_arrays(node, dry_run):
         return _as_index(dry_run, result, inputs)
+    if (origins := written_from(node, dry_run)) is not None:
+        return _written_into(dry_run, node, origins, inputs)
     raise _Tangled
 
 
@@ -133,6 +141,27 @@ def _product(dry_run: DryRun, node: Apply, inputs: list[Layers]) -> Layers:
                 terms = np.where(used, terms, np.int32(-1))
             layers += _reduced(terms, [terms.ndim - 2])
     return layers
+
+
+def _sparse_product(dry_run: DryRun, node: Apply, right: Layers) -> Layers:
+    """Follow the elements of the right factor to the rows of the sparse one that pick them."""
+    if (rows := padded_rows(node, dry_run)) is None:
+        raise _Tangled
+    shape = dry_run.shapes[node.inputs[1]]
+    used = _padded(rows.values != 0, len(shape) - 1, len(shape) + 1)
+    picked = (np.broadcast_to(layer, shape)[rows.columns] for layer in right)
+    return [x for terms in picked for x in _reduced(np.where(used, terms, np.int32(-1)), [1])]
+
+
+def _written_into(
+    dry_run: DryRun, node: Apply, origins: np.ndarray, inputs: list[Layers]
+) -> Layers:
+    """Put the layers of what is written in place of, or beside, those of the target."""
+    (old, new, *_), shape = inputs, dry_run.shapes[node.inputs[1]]
+    if node.op.set_instead_of_inc:
+        old = [np.where(origins < 0, layer, np.int32(-1)) for layer in old]
+    # The position -1 picks the -1 that is appended.
+    return old + [np.append(np.broadcast_to(layer, shape), np.int32(-1))[origins] for layer in new]
 
 
 def _blockwise(result: Variable, inputs: list[Layers]) -> Layers:

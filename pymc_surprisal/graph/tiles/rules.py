@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
+from pytensor.tensor.blas import BatchedDot
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
@@ -21,6 +22,7 @@ from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import DryRun
 from pymc_surprisal.graph.numpy_ops import elementwise_kernel, has_real_values, working_dtype
 from pymc_surprisal.graph.run_node import run_node
+from pymc_surprisal.graph.scattered import PaddedRows, is_sparse_product, padded_rows, written_from
 from pymc_surprisal.graph.tiles import steps
 from pymc_surprisal.graph.tiles.builder import Builder, Index
 from pymc_surprisal.graph.tiles.steps import Step
@@ -70,10 +72,10 @@ def rule_for(node: Apply, dry_run: DryRun) -> Rule | None:
         return _dimshuffle
     if isinstance(op, CAReduce) and _reduction_ufunc(node):
         return _reduction
-    if (
-        isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot)
-        and node.outputs[0].dtype != "bool"
-    ):
+    if is_sparse_product(node, dry_run):
+        rows = padded_rows(node, dry_run)
+        return None if rows is None else partial(_sparse_product, rows)
+    if is_dense_product(node) and node.outputs[0].dtype != "bool":
         return _matrix_product
     if isinstance(op, Join | MakeVector):
         return _join
@@ -83,7 +85,14 @@ def rule_for(node: Apply, dry_run: DryRun) -> Rule | None:
         return _moved_elements
     if is_indexing_by_integer_arrays(node, dry_run):
         return _varying_index
-    return None
+    origins = written_from(node, dry_run)
+    return None if origins is None else partial(_written_into, origins)
+
+
+def is_dense_product(node: Apply) -> bool:
+    """Say whether this multiplies two matrices, or two batches of them."""
+    op = node.op
+    return isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot | BatchedDot)
 
 
 def _elementwise(planner: PlannerLike, variable: Variable, index: Index) -> Step:
@@ -146,6 +155,31 @@ def _matrix_product(planner: PlannerLike, variable: Variable, index: Index) -> S
     [inner] = planner.build.grid((length,), depth)
     factors = planner.at(left, (*batch, row, inner)), planner.at(right, (*batch, inner, column))
     return planner.build.reduce(partial(steps.contract, length, depth), depth, *factors)
+
+
+def _sparse_product(
+    rows: PaddedRows, planner: PlannerLike, variable: Variable, index: Index
+) -> Step:
+    build, (row, *column) = planner.build, index
+    length, depth = rows.values.shape[1], build.depth(index)
+    stored = row, *build.grid((length,), depth)
+    picked = planner.at(variable.owner.inputs[1], (build.compose(rows.columns, stored), *column))
+    weights = build.look_up(rows.values, stored)
+    return build.reduce(partial(steps.contract, length, depth), depth, weights, picked)
+
+
+def _written_into(
+    origins: np.ndarray, planner: PlannerLike, variable: Variable, index: Index
+) -> Step:
+    build, (target, written, *_) = planner.build, variable.owner.inputs
+    shape = planner.dry_run.shapes[written]
+    places = np.unravel_index(np.maximum(origins, 0), shape) if shape else ()
+    old = planner.at(target, index)
+    new = planner.at(written, tuple(build.compose(place, index) for place in places))
+    if not variable.owner.op.set_instead_of_inc:
+        new = build.apply(np.add, old, new)
+    is_written = build.look_up(origins >= 0, index)
+    return _as_dtype(planner, variable, build.apply(np.where, is_written, new, old))
 
 
 def _join(planner: PlannerLike, variable: Variable, index: Index) -> Step:

@@ -31,6 +31,8 @@ from pymc_surprisal.stats.over_effect.gauss_hermite import MOST_EFFECTS
 
 # A prior's total mass is checked for about this many elements, to this tolerance.
 _MOST_CHECKED, _MASS_ATOL = 16, 3e-3
+# An element that cannot be traced is nudged by this share of itself, to see which scores move.
+_NUDGE = 1e-3
 
 Pairs = np.ndarray
 """Two rows: units, and the flat position of an element that each of them uses."""
@@ -145,6 +147,8 @@ class _Finder:
             if self._fresh is not None and not np.any(self._fresh.get(x.name, False)):
                 continue
             layers = elements_behind(dry_run, graph.logp, x)
+            if layers is None:
+                self._warn_if_own(x, draws, dry_run.results[0])
             if layers is None or self._is_shared_by_all(layers):
                 continue
             if claim := self._claim(x, draws[x], _pairs(layers, self._units.of_entry)):
@@ -152,6 +156,36 @@ class _Finder:
                 draws |= claim.prior.draws
                 waiting += [parent for parent in claim.prior.parents if parent not in waiting]
         return self._found
+
+    def _warn_if_own(self, x: Variable, draws: DrawsByInput, logp: np.ndarray) -> None:
+        """Warn if a few elements of a parameter that cannot be traced each move one score alone."""
+        size, is_own = draws[x][..., 0].size, False
+        if size < 2 or "float" not in x.dtype:
+            return
+        elements = np.unique(size * np.arange(1, 4) // 4)
+        for element in elements:
+            if len(moved := self._moved_by(x, element, draws, logp)) > 1:
+                return
+            is_own |= bool(self._units.is_wanted.ravel()[moved].any())
+        rv = distribution_of(self._parameters.to_score, x.name) if is_own else None
+        if rv is None or op_of(rv).ndim_supp >= rv.ndim:
+            return
+        if not _is_used_elsewhere(self._graph, x, size, self._parameters, ())[elements].all():
+            warn_not_integrated(
+                x.name,
+                "each score has too many, or they pass through an operation that cannot be "
+                "followed, such as a loop. Indexing, arithmetic and matrix products can.",
+            )
+
+    def _moved_by(
+        self, x: Variable, element: int, draws: DrawsByInput, logp: np.ndarray
+    ) -> np.ndarray:
+        """Return the units whose ``logp`` at the first draw changes with one element of ``x``."""
+        graph, nudged = self._graph, np.array(draws[x][..., :1], dtype=x.dtype)
+        nudged.flat[element] = nudged.flat[element] * (1 - _NUDGE) or _NUDGE
+        [after] = graph.dry_run(graph.logp, {**draws, x: nudged}, candidate=False).results
+        is_same = np.isclose(after, logp, rtol=1e-12, atol=0, equal_nan=True)
+        return np.unique(self._units.of_entry[~is_same & (self._units.of_entry >= 0)])
 
     def _is_shared_by_all(self, layers: Layers) -> bool:
         """Spot a scalar such as a slope early, as listing its pairs takes a pass over the data."""

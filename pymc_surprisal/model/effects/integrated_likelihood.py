@@ -132,7 +132,8 @@ class IntegratedLikelihood(ModelLikelihood):
                 f"The integral over {listing(names)} does not settle for {count:,} scores of "
                 f"{self.name!r}: more nodes still move a surprisal by {gaps.mean(axis=1).max():.2g}"
                 ". Several effects can be integrated together if they are roughly Normal given "
-                "the data. Give them Normal priors, or ask `score_effects` which is unusual.",
+                "the data, which heavy tails or a kink in their prior or the likelihood can "
+                "prevent. Use Normal ones, or ask `score_effects` which effect is unusual.",
                 DensityWarning,
             )
         return order

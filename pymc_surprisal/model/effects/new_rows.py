@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
-from pytensor.sparse import math as sparse
-from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_surprisal import compat
+from pymc_surprisal.graph.dry_run import PRODUCTS
 from pymc_surprisal.graph.element_dependencies import Layers, elements_behind
 from pymc_surprisal.graph.forward_sample import sample
 from pymc_surprisal.graph.rewrite import depends_on, op_of
@@ -26,8 +25,6 @@ from pymc_surprisal.model.likelihood.logp_graph import LogpGraph
 from pymc_surprisal.model.likelihood.pointwise import pointwise_density
 from pymc_surprisal.model.variables.observed import observed_names, read_observed
 from pymc_surprisal.utils.labels.lookup import as_index, is_numbering
-
-_PRODUCTS = (Dot, sparse.Dot, sparse.StructuredDot)
 
 
 class NewRowDraws(ParameterDraws):
@@ -221,7 +218,7 @@ def _is_indexed(graph: LogpGraph, x: Variable) -> bool:
         is_lookup = isinstance(op, compat.INDEXING_OPS) and not isinstance(op, Subtensor)
         if is_lookup and depends_on(term.owner.inputs[0], x):
             return True
-        if isinstance(op, _PRODUCTS) and depends_on(term, x):
+        if isinstance(op, PRODUCTS) and depends_on(term, x):
             return True
     return False
 

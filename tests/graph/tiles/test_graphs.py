@@ -5,7 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from fits import assert_close, fitted, predictive, surprisal
+from pytensor.sparse import as_sparse, dot, structured_dot
 from scipy import special, stats
+from scipy.sparse import csc_matrix, csr_matrix
 
 from pymc_surprisal.graph.tiles import planner, program
 from pymc_surprisal.utils.parallel import chunks
@@ -14,6 +16,23 @@ from pymc_surprisal.utils.parallel import chunks
 N = 4
 X = np.random.default_rng(0).normal(size=(N, N))
 INDEX = np.array([2, -1, 0, 0])
+SPARSE = np.triu(X) * [[1], [0], [1], [1]]
+
+
+def written(xp, target, index, values, add=False):
+    if xp is pt:
+        return (pt.inc_subtensor if add else pt.set_subtensor)(pt.as_tensor(target)[index], values)
+    result = np.array(target)
+    (np.add.at if add else np.ndarray.__setitem__)(result, index, values)
+    return result
+
+
+def sparse_products(xp, v, m):
+    if xp is np:
+        return SPARSE @ v + SPARSE.T @ m + X @ v
+    by_row, by_column = as_sparse(csr_matrix(SPARSE)), as_sparse(csc_matrix(SPARSE.T))
+    return dot(by_row, v) + structured_dot(by_column, m) + dot(as_sparse(csr_matrix(X)), v)
+
 
 # Each takes a library, a vector, a matrix and a vector of integers.
 PLANNED = {
@@ -28,6 +47,14 @@ PLANNED = {
     "products": lambda xp, v, m, k: X @ v + v @ m + (m @ X) @ m + v @ v,
     "batched product": lambda xp, v, m, k: (xp.stack([m, m.T]) @ m)[1],
     "einsum": lambda xp, v, m, k: xp.einsum("ij,kj,k->ik", m, X, v),
+    "einsum by row": lambda xp, v, m, k: xp.einsum("ij,ij->i", m, m.T + X),
+    "sparse products": lambda xp, v, m, k: sparse_products(xp, v, m),
+    "set": lambda xp, v, m, k: (
+        written(xp, m, np.s_[1:, 2], v[:3] * 2) * written(xp, X[0], INDEX[:2], v[3])
+    ),
+    "increment": lambda xp, v, m, k: (
+        written(xp, m, INDEX[:3], v, add=True) + written(xp, m, X > 0, 2.0, add=True)
+    ),
     "reductions": lambda xp, v, m, k: m.sum(0) * m.max(1)[:, None] + m.prod() - (m * v).min(1),
     "nested sums": lambda xp, v, m, k: (m * (m - m.mean(0)).sum(1)).sum(1),
     "joins": lambda xp, v, m, k: (
@@ -41,6 +68,7 @@ PLANNED = {
 COMPILED = {
     "running sum": lambda xp, v, m, k: m.cumsum(axis=1) + v,
     "solve": lambda xp, v, m, k: xp.linalg.solve(m @ m.T + np.eye(N), v) * X,
+    "terms in one place": lambda xp, v, m, k: written(xp, m, INDEX, v, add=True),
     "sort": lambda xp, v, m, k: xp.sort(v)[INDEX] + m,
     "scalar index": lambda xp, v, m, k: m[k[0]] + v,
 }

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from fits import around, arviz_loo, assert_close, fitted, score, surprisal
-from scipy import special, stats
+from pytensor.sparse import as_sparse, structured_dot
+from scipy import sparse, special, stats
 
 import pymc_surprisal as ps
 
@@ -246,8 +248,44 @@ def test_rows_of_another_multivariate_prior_warn():
         surprisal({"b": np.zeros((4, 2))}, model, density="loo", joint=SUBJECT)
 
 
-def test_bambis_intercepts_and_slopes(rng):
+def by_sparse_design(z):
+    design = (np.eye(4)[SUBJECT][:, :, None] * DESIGN[:, None]).reshape(-1, 8)
+    return structured_dot(as_sparse(sparse.csr_matrix(design)), z.reshape((8, 1)))[:, 0]
+
+
+MEANS = {
+    "einsum": lambda z: pt.einsum("nk,nk->n", z[SUBJECT], DESIGN),
+    "set": lambda z: (pt.zeros((5, 2))[1:].set(z)[SUBJECT + 1] * DESIGN).sum(axis=1),
+    "increment": lambda z: z[SUBJECT, 0][DAY > 0].inc((z[SUBJECT, 1] * DAY)[DAY > 0]),
+    "sparse": by_sparse_design,
+}
+
+
+@pytest.mark.parametrize("form", MEANS)
+def test_other_ways_to_hand_the_effects_to_the_rows(form):
+    with pm.Model() as model:
+        pm.Normal("y", MEANS[form](pm.Normal("z", shape=(4, 2))), observed=REACTION)
+    found = surprisal({"z": np.ones((4, 2))}, model, density="loo", joint=SUBJECT)
+    expected = gaussian_marginal(REACTION, SUBJECT, DESIGN @ DESIGN.T + np.eye(15))
+    assert_close(-found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("n_effects", [2, 12])
+def test_effects_that_cannot_be_followed_warn(n_effects):
+    with pm.Model() as model:
+        z = pm.Normal("z", shape=(4, n_effects))
+        total = z.cumsum(axis=1)[:, -1] if n_effects == 2 else z.sum(axis=1)
+        pm.Normal("y", total[SUBJECT], observed=REACTION)
+    draw = {"z": np.ones((4, n_effects))}
+    with pytest.warns(ps.DensityWarning, match="'z' belong to single scores"):
+        surprisal(draw, model, density="loo", joint=SUBJECT)
+    surprisal(draw, model, density="loo")  # The rows share them, so there is nothing to warn of.
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_bambis_intercepts_and_slopes(rng, monkeypatch, is_sparse):
     bmb = pytest.importorskip("bambi")
+    monkeypatch.setattr(bmb.config, "SPARSE_DOT", is_sparse)
     frame = pd.DataFrame({"y": REACTION, "day": DAY, "who": np.array(list("abcd"))[SUBJECT]})
     model = bmb.Model("y ~ 1 + (day | who)", frame)
     model.build()
