@@ -81,10 +81,22 @@ def _independent(response: Response, kept: Variable, example: Mapping[str, np.nd
     counted = kept  # Where PyMC has not split the gaps off, their imputed values count here.
     if observed.kept is not None:
         counted = kept & response.present
-        rv = with_donors_before_split(observed.rv, counted, inputs_at(observed.rv, example))
-        terms = _checked(pointwise_density(replace(observed, rv=rv), ()), observed, example)
+        safe = _with_donors_beside_gaps(observed, counted, example)
+        terms = _checked(pointwise_density(safe, ()), safe, example)
     total = pt.switch(counted, with_donors(terms, counted, inputs_at(terms, example)), 0).sum()
     return Term(total, kept, pointwise=logp)
+
+
+def _with_donors_beside_gaps(
+    observed: Observed, used: Variable, example: Mapping[str, np.ndarray]
+) -> Observed:
+    """Replace the unused values and their parameters, before PyMC splits the gaps off."""
+    rv, values = observed.rv, observed.completed
+    return replace(
+        observed,
+        rv=with_donors_before_split(rv, used, inputs_at(rv, example)),
+        completed=with_donors(values, used, inputs_at(values, example)),
+    )
 
 
 def _checked(density: Pointwise, observed: Observed, example: Mapping[str, np.ndarray]) -> Variable:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_surprisal.graph.dry_run import evaluate
 from pymc_surprisal.graph.rewrite import substitute
@@ -98,8 +99,9 @@ def _folded_infinity(node: Apply, inputs: list[Variable]) -> list[Variable] | No
 
     Only then does a TruncatedNormal skip that bound, whose term has a NaN gradient.
     """
-    is_padded = isinstance(node.op, DimShuffle) and isinstance(inputs[0], Constant)
-    if is_padded and np.isinf(inputs[0].data).all():
+    is_reshaped = isinstance(node.op, DimShuffle | Subtensor)  # Beside gaps, PyMC indexes it too.
+    is_constant = all(isinstance(each, Constant) for each in inputs)
+    if is_reshaped and is_constant and np.isinf(inputs[0].data).all():
         return [pt.constant(evaluate(node.op(*inputs)))]
     return None
 

@@ -149,8 +149,12 @@ def built(kind, x, rows, predictor=lambda b, x: b * x, gap=None):
 
 
 def density_and_gradient(model):
-    graphs, mode = [model.logp(), model.dlogp()], Mode("py", "minimum_compile")
-    point = {x.name: np.ones([1] * x.ndim, x.dtype) for x in model.value_vars} | {"b": 0.3}
+    # A uniform stand-in for an imputed count adds a constant, which no sampler sees.
+    uniform = [x for x in model.free_RVs if isinstance(x.owner.op, pm.DiscreteUniform)]
+    constant = model.logp(uniform) if uniform else 0
+    graphs, mode = [model.logp() - constant, model.dlogp()], Mode("py", "minimum_compile")
+    ones = {x.name: np.ones([n or 1 for n in x.type.shape], x.dtype) for x in model.value_vars}
+    point = ones | {"b": 0.3}
     with np.errstate(all="ignore"):
         logp, gradient = model.compile_fn(graphs, inputs=model.value_vars, mode=mode)(point)
     return [logp, *gradient]
@@ -192,3 +196,10 @@ def test_each_likelihood_beside_an_imputed_value(kind):
 def test_each_way_in_of_an_infinite_predictor(predictor, changeable):
     x = np.where(OUT, np.inf, X)
     assert_no_say(lambda rows: built("Poisson", x, rows, predictor), changeable)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("changeable", [False, True], ids=["in the refit", "in the search"])
+@pytest.mark.parametrize("kind", ["StudentT", "MvNormal rows"])
+def test_a_wild_value_beside_an_imputed_row(kind, changeable):
+    assert_no_say(lambda rows: built(kind, X, rows, gap=2), changeable)
