@@ -22,7 +22,7 @@ _SHIFTS = np.arange(1, 10, 0.25)
 
 
 def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
-    """The standard Normal values with these probabilities on either side, from the smaller."""
+    """Return the standard Normal quantiles of these probabilities, from the smaller of the two."""
     limits = np.finfo(float)
     # A probability of 0 has underflowed or, above, has been lost in 1 minus the CDF.
     below = np.where(np.isneginf(log_below), np.log(limits.tiny), log_below)
@@ -31,7 +31,7 @@ def normal_scores(log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
 
 
 def unshrunk(u: np.ndarray) -> np.ndarray:
-    """The z of each row of draws."""
+    """Return a z for each row of draws of a standardised effect, with its shrinkage undone."""
     information = 1 - u.var(axis=1)
     z = u.mean(axis=1) / np.sqrt(np.maximum(information, _LEAST_INFORMATION))
     # Among few groups an outlier inflates their spread, which skews u. The score statistic takes
@@ -44,7 +44,7 @@ def unshrunk(u: np.ndarray) -> np.ndarray:
 
 
 def _likelihood_root(u: np.ndarray) -> np.ndarray:
-    """The root of twice the log likelihood ratio of the best upward shift, for each row."""
+    """Return the root of twice the log likelihood ratio of the best upward shift, for each row."""
     log_sums = np.max([logsumexp(d * u, axis=1) - d**2 / 2 for d in _SHIFTS], axis=0)
     return np.sqrt(2 * np.maximum(log_sums - np.log(u.shape[1]), 0))
 
@@ -53,12 +53,12 @@ _SURPRISAL_AT_ZERO = 0.5 * math.log(2 * math.pi)
 
 
 def normal_surprisal(z: np.ndarray) -> np.ndarray:
-    """Minus the log-density of each z."""
+    """Return minus the standard Normal log-density of each z."""
     return _SURPRISAL_AT_ZERO + 0.5 * z**2
 
 
 def normal_prob(surprisal: xr.DataArray) -> xr.DataArray:
-    """The two-sided probability of the z behind each surprisal."""
+    """Return the two-sided probability of the z behind each surprisal."""
     prob = erfc(np.sqrt(np.maximum(surprisal.values - _SURPRISAL_AT_ZERO, 0)))
     attrs = {"assumed_method": "closed form"}
     return xr.DataArray(prob, surprisal.coords, surprisal.dims, attrs=attrs)

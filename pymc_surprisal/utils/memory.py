@@ -33,7 +33,7 @@ def _free_under_limits() -> Iterator[int]:
 
 
 def _free_in(root: Path, group: str, limit: str, usage: str, prefix: str) -> Iterator[int]:
-    """Each enclosing group may set a limit, and a container sees its own group as the root."""
+    """Yield the free bytes of each enclosing group. A container sees its own as the root."""
     own = Path(group.lstrip("/"))
     for folder in (root / each for each in (own, *own.parents)):
         with suppress(OSError, ValueError):  # The group is hidden, or its limit is "max".
@@ -42,7 +42,7 @@ def _free_in(root: Path, group: str, limit: str, usage: str, prefix: str) -> Ite
 
 
 def _cached(folder: Path, prefix: str) -> int:
-    """Cached files count as used, but make way when their memory is needed."""
+    """Return the bytes of cached files. They count as used, but make way when needed."""
     with suppress(OSError):
         counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
         return sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))

@@ -46,7 +46,7 @@ def elliptical_rows_of(
 
 
 def _places_in_list(rv: Variable, batch: tuple[int, ...]) -> np.ndarray | None:
-    """Where rows are missing, the others are spread out from a flat list. Return from where."""
+    """Return each row's place in the flat list of observed rows, if some rows are missing."""
     if not isinstance(op_of(rv), compat.INDEXING_OPS) or len(rv.owner.inputs) != 2:
         return None
     listed, index = rv.owner.inputs

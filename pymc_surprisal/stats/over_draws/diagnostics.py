@@ -93,7 +93,7 @@ def report_undefined(parts: Sequence[Likelihood], surprisal: xr.DataArray) -> No
 
 
 def warn_of_high_pareto_k(name: str, pareto_k: xr.DataArray, n_scores: int) -> None:
-    """A high k is normal at an outlier, so warn only if it is common."""
+    """Warn if many observations have a high Pareto k. At a few outliers it is normal."""
     limit = pareto_k.attrs["good_k"]
     if (n_high := int((pareto_k > limit).sum())) > n_scores / 10:
         warn(

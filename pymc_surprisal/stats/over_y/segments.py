@@ -111,7 +111,7 @@ def _within(found: Segments, share: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 
 def _integer_within(found: Segments, share: np.ndarray) -> np.ndarray:
-    """Each integer strictly between two nodes stands for the half step on either side of it."""
+    """Return the integer at this share of a segment. Each owns the half step on either side."""
     count = found.high - found.low - 1
     inner = count / (count + 1)
     way = way_to_share(share, found.rise * inner, found.bulge * inner**2)
