@@ -66,9 +66,10 @@ def warn_if_too_narrow(
     count = np.count_nonzero(judged & (flags & (estimate.prob < settings.alpha)).ravel())
     expected = n * settings.alpha
     if count > _FAR_MORE * expected and binom.sf(count - 1, n, settings.alpha) < _BEYOND_CHANCE:
+        allowed = np.format_float_positional(expected, 2, fractional=False, trim="-")
         warn(
             f"tail='assumed' flags {count:,} of {n:,} values of {name!r}, where alpha="
-            f"{settings.alpha:g} allows for about {expected:.2g}. The model may be too narrow: "
+            f"{settings.alpha:g} allows for about {allowed}. The model may be too narrow: "
             "try a heavier likelihood, such as StudentT for Normal or NegativeBinomial for "
             "Poisson. If outliers may have dragged the fit, refit(idata, model) leaves them out. "
             "To tell which it is, score with residuals=True and read patterns(scores).",
