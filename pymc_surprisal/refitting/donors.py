@@ -12,11 +12,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
@@ -27,27 +27,24 @@ from pymc_surprisal import compat
 from pymc_surprisal.graph.dry_run import DryRun, run_dry
 
 Axes = tuple[int, ...]
-_REDUCING = (CAReduce, getattr(pt.special, "LogSumExp", CAReduce))
 
 
-def with_donors(
-    graph: Variable, kept: Variable, example: Mapping[Variable, np.ndarray]
-) -> Variable:
+def with_donors(graph: Variable, kept: Variable, example: Mapping[str, np.ndarray]) -> Variable:
     """Return a graph with the same values where ``kept``, that reads no other observation.
 
-    ``kept`` has the graph's shape, and ``example`` a value for each of its inputs. With several
+    ``kept`` has the graph's shape, and ``example`` a value for each input's name. With several
     axes, whole slices are replaced first, as a predictor may vary along just one.
     """
-    every = tuple(range(kept.ndim))
+    every, inputs = tuple(range(kept.ndim)), inputs_at(graph, example)
     for axes in [(axis,) for axis in every] + [every] * (kept.ndim > 1):
         is_used = kept.any(axis=[axis for axis in every if axis not in axes])
-        dry_run = run_dry([graph], example, {*example, *graph_inputs([kept])})
+        dry_run = run_dry([graph], inputs, {*inputs, *graph_inputs([kept])})
         graph = _moved(graph, axes, _donors(is_used, [kept.type.shape[x] for x in axes]), dry_run)
     return graph
 
 
 def with_donors_before_split(
-    part: Variable, used: Variable, example: Mapping[Variable, np.ndarray]
+    part: Variable, used: Variable, example: Mapping[str, np.ndarray]
 ) -> Variable:
     """Return the observed or the imputed part of a variable, reading only the ``used`` entries.
 
@@ -62,6 +59,11 @@ def with_donors_before_split(
                 [whole, *node.inputs[1:]], strict=False
             ).outputs[0]
     return part.owner.clone_with_new_inputs(parameters, strict=False).outputs[part.index]
+
+
+def inputs_at(graph: Variable, example: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
+    """Give each input of a graph the value of its name."""
+    return {x: example[x.name] for x in explicit_graph_inputs(graph)}
 
 
 def _donors(kept: Variable, shape: Sequence[int]) -> list[Variable]:
@@ -148,7 +150,7 @@ def _axes_of_first_input(node: Apply) -> Sequence[int | None]:
         entries = [*op.idx_list, *[slice(None)] * (len(axes) - len(op.idx_list))]
         slices = [(axis, x) for axis, x in enumerate(entries) if isinstance(x, slice)]
         return [axis if entry == slice(None) else None for axis, entry in slices]
-    if isinstance(op, (Softmax, LogSoftmax, CumOp, *_REDUCING)) and op.axis is not None:
+    if isinstance(op, (Softmax, LogSoftmax, CumOp, *compat.REDUCING_OPS)) and op.axis is not None:
         mixed = np.atleast_1d(op.axis) % len(axes)
         if ndim < len(axes):
             return [axis for axis in axes if axis not in mixed]

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_surprisal.graph.dry_run import run_dry
 from pymc_surprisal.graph.rewrite import depends_on, op_of, substitute
@@ -19,7 +18,7 @@ from pymc_surprisal.model.variables.extras_ops import is_from_extras
 from pymc_surprisal.model.variables.left_out import imputed_name
 from pymc_surprisal.model.variables.observed import Observed
 from pymc_surprisal.model.variables.value_graph import shape_of
-from pymc_surprisal.refitting.donors import with_donors, with_donors_before_split
+from pymc_surprisal.refitting.donors import inputs_at, with_donors, with_donors_before_split
 from pymc_surprisal.refitting.responses import Response
 
 _ANY_INTEGER = 2**52
@@ -51,7 +50,7 @@ def term_of(
     kept = pytensor.shared(mask, shape=mask.shape) if changeable else pt.constant(mask)
     if (vector := response.vector) is not None:
         mean = pt.broadcast_to(vector.mean, mask.shape)
-        vector = replace(vector, mean=with_donors(mean, kept, inputs_at(mean, example)))
+        vector = replace(vector, mean=with_donors(mean, kept, example))
         joint = vector.restricted(kept).joint()
         return Term(pm.logp(joint, response.observed.completed[kept.nonzero()]), kept)
     if filters_gaps(response.distribution):
@@ -81,22 +80,14 @@ def _independent(response: Response, kept: Variable, example: Mapping[str, np.nd
     counted = kept  # Where PyMC has not split the gaps off, their imputed values count here.
     if observed.kept is not None:
         counted = kept & response.present
-        safe = _with_donors_beside_gaps(observed, counted, example)
+        safe = replace(  # The donors must step in before that split.
+            observed,
+            rv=with_donors_before_split(observed.rv, counted, example),
+            completed=with_donors(observed.completed, counted, example),
+        )
         terms = _checked(pointwise_density(safe, ()), safe, example)
-    total = pt.switch(counted, with_donors(terms, counted, inputs_at(terms, example)), 0).sum()
+    total = pt.switch(counted, with_donors(terms, counted, example), 0).sum()
     return Term(total, kept, pointwise=logp)
-
-
-def _with_donors_beside_gaps(
-    observed: Observed, used: Variable, example: Mapping[str, np.ndarray]
-) -> Observed:
-    """Replace the unused values and their parameters, before PyMC splits the gaps off."""
-    rv, values = observed.rv, observed.completed
-    return replace(
-        observed,
-        rv=with_donors_before_split(rv, used, inputs_at(rv, example)),
-        completed=with_donors(values, used, inputs_at(values, example)),
-    )
 
 
 def _checked(density: Pointwise, observed: Observed, example: Mapping[str, np.ndarray]) -> Variable:
@@ -104,11 +95,6 @@ def _checked(density: Pointwise, observed: Observed, example: Mapping[str, np.nd
     [logp] = substitute([density.logp], {density.value: observed.completed})
     inputs = inputs_at(logp, example)
     return with_pointwise_checks(logp, density.value, run_dry([logp], inputs, inputs), -np.inf)
-
-
-def inputs_at(graph: Variable, example: Mapping[str, np.ndarray]) -> dict[Variable, np.ndarray]:
-    """Give each input of a graph the value of its name."""
-    return {x: example[x.name] for x in explicit_graph_inputs(graph)}
 
 
 def _filtered(response: Response, kept: Variable) -> Term:

@@ -20,7 +20,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pymc_surprisal.graph.rewrite import as_plain, has_dims, rewritten, substitute
 from pymc_surprisal.model.variables.value_graph import ValueGraphs, without_minibatches
 from pymc_surprisal.refitting.donors import with_donors_before_split
-from pymc_surprisal.refitting.masked_logp import Term, free_stand_in, inputs_at, term_of
+from pymc_surprisal.refitting.masked_logp import Term, free_stand_in, term_of
 from pymc_surprisal.refitting.responses import Masks, Response
 
 
@@ -84,7 +84,7 @@ def _imputing_from_gaps_alone(
     """Copy the model, so that the density of the imputed values reads no left-out predictor."""
     old = model[f"{response.name}_unobserved"]
     rv, gaps = ValueGraphs(model).distribution(old), pt.constant(~response.present)
-    new = attached(with_donors_before_split(rv, gaps, inputs_at(rv, start)), model)
+    new = attached(with_donors_before_split(rv, gaps, start), model)
     return _copied(model, [], {old: _Gaps(new, model.rvs_to_initial_values[old])})
 
 

@@ -68,10 +68,10 @@ def _complete_rows(frame: Any, columns: list[str], dropna: bool) -> pd.DataFrame
 
 def altered(original: Any, **changes: Any) -> Any:
     """Return a shallow copy with other attributes, even where those are read-only properties."""
-    altered, kind = copy.copy(original), type(original)
-    altered.__class__ = type(kind.__name__, (kind,), dict.fromkeys(changes))
-    vars(altered).update(changes)
-    return altered
+    twin, kind = copy.copy(original), type(original)
+    twin.__class__ = type(kind.__name__, (kind,), dict.fromkeys(changes))
+    vars(twin).update(changes)
+    return twin
 
 
 class _Rows(np.ndarray):
